@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# Two workers with one thread each are faster here than one worker with two.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+.PHONY: demo test test-slow lint docs export
+
+demo: .venv/core  ## Fit a whole-brain run and write demo/report.html
+	$(BIN)/covnet demo -o demo
+
+test: .venv/dev  ## Notebooks, tests/, and the check that modules match notebooks
+	$(PYTEST)
+
+test-slow: .venv/dev  ## The same, with the notebook cells marked slow
+	$(PYTEST) --slow
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/dev  ## Build the site into _docs/html
+	$(BIN)/sphinx-build -M html nbs _docs -c docs -W --keep-going -q
+
+export: .venv/dev  ## Format the notebooks, write the modules, clean the notebooks
+	$(BIN)/ruff format --quiet .
+	$(BIN)/nbdev-export
+	$(BIN)/nbdev-clean
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core: settings.ini constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/dev: settings.ini constraints.txt | $(BIN)/python
+	$(INSTALL) ".[netcdf,dask,dev,docs,studies]"
+	touch $@ .venv/core

@@ -1,0 +1,29 @@
+"""Covariance networks: the covariance of random fields without the dense matrix."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .domain import Fields
+    from .estimator import CovNet, load
+    from .selection import CovNetCV
+
+__all__ = ["CovNet", "CovNetCV", "Fields", "load"]
+
+_HOMES = {"CovNet": "estimator", "CovNetCV": "selection", "Fields": "domain", "load": "estimator"}
+_MODULES = ("baselines", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `import covnet` does not wait for torch.
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]
