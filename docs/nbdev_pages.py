@@ -1,0 +1,133 @@
+"""A Sphinx extension that turns nbdev notebooks into pages and links names to their entries."""
+
+import ast
+import json
+import re
+from importlib import import_module
+from pathlib import Path
+
+from docutils import nodes
+from sphinx import addnodes
+from sphinx.util.nodes import make_refnode
+
+PACKAGE = "covnet"
+DIRECTIVE = re.compile(r"^#\|\s*(\w+):?[ \t]*(.*)\n?", re.MULTILINE)
+HIDDEN_LINE = re.compile(r"^.*#\|\s*hide_line\s*$\n?", re.MULTILINE)
+DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
+
+
+def exported_module(text):
+    """The module that a notebook's JSON exports to, or None."""
+    match = re.search(r'"#\|\s*default_exp:? +([\w.]+)', text)
+    return match and f"{PACKAGE}.{match[1]}"
+
+
+def rst(text):
+    return f"```{{eval-rst}}\n{text}\n```"
+
+
+def markdown_cell(text, cell):
+    return {"cell_type": "markdown", "id": f"{cell['id']}-entry", "metadata": {}, "source": text}
+
+
+def entries(statements, module):
+    """An autodoc directive for each public name that the statements define."""
+    for node in statements:
+        targets = getattr(node, "targets", [getattr(node, "target", node)])
+        name = getattr(targets[0], "id", getattr(node, "name", ""))
+        if name not in import_module(module).__all__:
+            continue
+        if isinstance(node, ast.ClassDef):
+            yield rst(f".. autoclass:: {name}\n   :members:")
+        elif isinstance(node, ast.FunctionDef):
+            yield rst(f".. autofunction:: {name}")
+        else:
+            yield rst(f".. py:data:: {name}")
+
+
+def page_cells(cell, module):
+    """What stands on the page for one cell of a notebook."""
+    if cell["cell_type"] != "code":
+        yield cell
+        return
+    source = HIDDEN_LINE.sub("", "".join(cell["source"]))
+    directives = dict(DIRECTIVE.findall(source))
+    cell["source"] = DIRECTIVE.sub("", source)
+    tags = cell["metadata"].setdefault("tags", [])
+    if "default_exp" in directives:
+        yield markdown_cell(rst(f".. py:module:: {module}"), cell)
+    elif directives.keys() & {"export", "exporti"}:
+        statements = ast.parse(cell["source"]).body
+        if text := "\n\n".join(entries(statements, module)):
+            yield markdown_cell(text, cell)
+        if text or any(isinstance(node, DEFINITIONS) for node in statements):
+            tags.append("hide-cell")
+            prompts = {"code_prompt_show": "Show the code", "code_prompt_hide": "Hide the code"}
+            cell["metadata"]["mystnb"] = prompts
+            yield cell
+    elif "hide" not in directives and directives.get("include") != "false":
+        if directives.get("output") == "false":
+            cell["outputs"] = []
+        if directives.get("echo") == "false":
+            tags.append("remove-input")
+        yield cell
+
+
+def module_tables(folder):
+    """A table of the public names of each module, in the order of the notebooks."""
+    for path in sorted(folder.glob("*.ipynb")):
+        module = exported_module(path.read_text("utf-8"))
+        if module and (names := import_module(module).__all__):
+            rows = "".join(f"\n   ~{module}.{name}" for name in names)
+            yield f"### [{module}](../{path.name})"
+            yield rst(f".. autosummary::\n   :nosignatures:\n{rows}")
+
+
+def read_source(app, docname, source):
+    if str(app.env.doc2path(docname)).endswith(".ipynb"):
+        module, notebook = exported_module(source[0]), json.loads(source[0])
+        notebook["cells"] = [new for cell in notebook["cells"] for new in page_cells(cell, module)]
+        source[0] = json.dumps(notebook)
+    elif "<!-- modules -->" in source[0]:
+        app.env.note_reread()  # the list depends on every notebook
+        tables = "\n\n".join(module_tables(Path(app.srcdir)))
+        source[0] = source[0].replace("<!-- modules -->", tables)
+
+
+def find_entry(name, docname, objects):
+    """The one entry that `name` means: on this page, else of the estimator, else anywhere."""
+    name = re.sub(r"^model\.|^covnet\.(?=[A-Z]|load$)", "", name)
+    matches = {full: entry for full, entry in objects.items() if f".{full}".endswith(f".{name}")}
+    if "." not in name:  # a bare word such as `weights` or `domain` does not mean a module
+        matches = {full: entry for full, entry in matches.items() if entry.objtype != "module"}
+    here = [entry for entry in matches.values() if entry.docname == docname]
+    estimator = [entry for full, entry in matches.items() if ".CovNet." in full]
+    best = here or estimator or list(matches.values())
+    return best[0] if len(best) == 1 else None
+
+
+def may_link(node, name):
+    """False in links, titles and signatures, and for a parameter of the enclosing entry."""
+    while node := node.parent:
+        if isinstance(node, (nodes.reference, nodes.title, addnodes.desc_signature)):
+            return False
+        if isinstance(node, addnodes.desc):
+            parameters = node[0].findall(addnodes.desc_parameter)
+            if any(re.match(rf"\**{re.escape(name)}\b", p.astext()) for p in parameters):
+                return False
+    return True
+
+
+def link_names(app, doctree, docname):
+    objects = app.env.get_domain("py").objects
+    for node in list(doctree.findall(nodes.literal)):
+        call = re.fullmatch(r"([\w.]+)(\(.*\))?", node.astext())
+        if call and may_link(node, call[1]) and (entry := find_entry(call[1], docname, objects)):
+            link = make_refnode(app.builder, docname, entry.docname, entry.node_id, node.deepcopy())
+            node.parent.replace(node, link)
+
+
+def setup(app):
+    app.connect("source-read", read_source)
+    app.connect("doctree-resolved", link_names)
+    return {"parallel_read_safe": True}

@@ -1,0 +1,92 @@
+"""The notebooks run, are clean, and are the source of every module."""
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(
+    path for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts
+)
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+DEBRIS = {
+    "a local path": r"(?<![\w.:/<-])/(?:home|Users|root|tmp|var|private|work|opt|usr|mnt)/"
+    r"|\b[A-Z]:\\\w|site-packages",
+    "a warning": r"\w*Warning:|\bWARNING\b",
+    "a progress bar": r"\r|\d+%\||\d(?:it/s|s/it|\w+/s\])|\x1b\[\d*[AK]",
+}
+
+
+def nbdev(command, *arguments, cwd=ROOT):
+    # With IN_TEST set, nbdev-export does nothing and reports success.
+    env = {name: value for name, value in os.environ.items() if name != "IN_TEST"}
+    program = Path(sysconfig.get_path("scripts")) / f"nbdev-{command}"
+    run = subprocess.run([program, *arguments], cwd=cwd, env=env, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    return run.stdout
+
+
+def faults(output):
+    """What is wrong with one stored output."""
+    if output["output_type"] == "error" or output.get("name") == "stderr":
+        return ["an error or a message on stderr"]
+    texts = [output.get("text", "")]
+    texts += [text for kind, text in output.get("data", {}).items() if kind.startswith("text/")]
+    text = re.sub(r"base64,[\w+/=]+", "", "\n".join(texts))
+    return [fault for fault, pattern in DEBRIS.items() if re.search(pattern, text)]
+
+
+@each_notebook
+def test_notebook_runs(path, request):
+    flags = ["--flags", "slow", "--cell-timeout", "0"] if request.config.getoption("slow") else []
+    # The exit status is also 0 when no notebook was found.
+    assert "Success." in nbdev("test", path, "--n-workers", "0", *flags)
+
+
+@each_notebook
+def test_notebook_is_valid_and_its_outputs_are_clean(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    found = [
+        f"cell {number} holds {fault}"
+        for number, cell in enumerate(notebook.cells)
+        for output in cell.get("outputs", [])
+        for fault in faults(output)
+    ]
+    assert not found
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("saved to /home/me/model.npz", ["a local path"]),
+        (r"C:\Users\me", ["a local path"]),
+        ("UserWarning: outside the domain", ["a warning"]),
+        (" 40%|####      | 4/10 [00:01<00:02, 3.1it/s]", ["a progress bar"]),
+        ("error 9.3 %, 1/N, out/var/report.html, 3 m/s", []),
+    ],
+)
+def test_debris_is_recognised(text, expected):
+    assert faults({"output_type": "stream", "name": "stdout", "text": text}) == expected
+
+
+def test_modules_match_notebooks(tmp_path):
+    shutil.copytree(ROOT / "nbs", tmp_path / "nbs", ignore=shutil.ignore_patterns(".*"))
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    nbdev("export", cwd=tmp_path)
+
+    def modules(root):
+        paths = (root / "covnet").glob("*.py")
+        return {path.name: path.read_text("utf-8") for path in paths if path.name != "__init__.py"}
+
+    exported, kept = modules(tmp_path), modules(ROOT)
+    assert not kept.keys() - exported.keys(), "these modules have no notebook"
+    stale = [name for name in exported if exported[name] != kept.get(name)]
+    assert not stale, "these modules differ from their notebooks: run `make export`"
