@@ -111,7 +111,7 @@ class Fields:
         dropped = f", dropped {self.dropped}" if self.dropped else ""
         return f"Fields({len(self.values)} on {self.domain}{dropped})"
 
-# %% ../nbs/10_domain.ipynb #d0e4e033
+# %% ../nbs/10_domain.ipynb #e7fdcf61
 def _extremes(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's least and greatest value, and whether each row is all NaN."""
     if isinstance(values, np.ndarray):
@@ -130,7 +130,8 @@ def _extremes(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _varying(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Which ranges exceed single-precision rounding, of their own values and of the others'."""
     spread = np.nan_to_num(high - low)
-    size = np.fmax(np.fmax(abs(low), abs(high)), np.quantile(spread, 0.99))
+    typical = np.quantile(spread[spread > 0], 0.99, method="lower") if spread.any() else 0
+    size = np.fmax(np.fmax(abs(low), abs(high)), typical)
     return spread > 2 * np.finfo(np.float32).eps * size
 
 
@@ -148,21 +149,28 @@ def _take(values: Any, keep: np.ndarray, axis: int) -> Any:
     )
 
 
-def _check_domain(domain: Domain) -> None:
-    """Refuse locations and weights that describe no domain."""
-    if not np.isfinite(domain.locations).all():
-        row = np.flatnonzero(~np.isfinite(domain.locations).all(axis=1))[0]
-        raise ValueError(
-            f"Location {row} is {domain.locations[row].tolist()}, but coordinates must be finite. "
-            "Give it coordinates or leave it out."
-        )
-    weights = domain.weights
-    if weights.shape != (len(domain.locations),):
-        raise ValueError(f"There are {weights.size} weights for {len(domain.locations)} locations.")
+def _check_weights(weights: np.ndarray, n_locations: int) -> None:
+    """Refuse weights that define no mean."""
+    if weights.shape != (n_locations,):
+        raise ValueError(f"There are {weights.size} weights for {n_locations} locations.")
     if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
         raise ValueError("The weights must be finite, not negative and not all zero.")
 
-# %% ../nbs/10_domain.ipynb #62a52ccd
+
+def _check_locations(domain: Domain) -> None:
+    """Refuse locations that describe no domain."""
+    if (lost := ~np.isfinite(domain.locations).all(axis=1)).any():
+        raise ValueError(
+            f"Location {domain.index[lost][0]} is {domain.locations[lost][0].tolist()}, but "
+            "coordinates must be finite. Give it coordinates or leave it out."
+        )
+    if (domain.locations == domain.locations[0]).all():
+        raise ValueError(
+            "The data lie at a single location, but a field needs at least 2. "
+            "Check the locations and the mask, and give a column for each location."
+        )
+
+# %% ../nbs/10_domain.ipynb #d66b3d40
 def check_fields(fields: Fields) -> Fields:
     """Refuse fields that cannot be fitted, and leave out what holds no information.
 
@@ -181,16 +189,14 @@ def check_fields(fields: Fields) -> Fields:
             f"Values of shape {values.shape} do not suit {len(domain.locations)} locations. "
             "Give a row for each field and a column for each location."
         )
-    _check_domain(domain)
+    _check_weights(domain.weights, values.shape[1])
     too_few = "A covariance needs at least 3 fields, but the data hold {}. Give more fields."
     if len(values) < 3:
         raise ValueError(too_few.format(len(values)))
 
     weighted = domain.weights > 0
-    values, domain = (
-        _take(values, weighted, 1),
-        domain if weighted.all() else domain.select(weighted),
-    )
+    if not weighted.all():
+        values, domain = _take(values, weighted, 1), domain.select(weighted)
     low, high, empty = _extremes(values)
     if (infinite := np.isinf(low) | np.isinf(high)).any():
         raise ValueError(
@@ -219,6 +225,7 @@ def check_fields(fields: Fields) -> Fields:
             dropped[reason] = dropped.get(reason, 0) + int(flags.sum())
     if not keep.all() or abs(domain.weights.sum() - 1) > 1e-12:
         domain = domain.select(keep)
+    _check_locations(domain)
     labels = None if fields.labels is None else np.asarray(fields.labels)[~empty]
     return Fields(_take(_take(values, keep, 1), ~empty, 0), domain, labels, dropped)
 
