@@ -126,13 +126,14 @@ def _inside(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         raise ValueError("The mask is empty. Give one that is not zero inside the domain.")
     return inside
 
-# %% ../nbs/30_arrays.ipynb #31c9bdfe
+# %% ../nbs/30_arrays.ipynb #1fb4b67c
 @contextmanager
 def _reading(name: object, form: str, *others: type[Exception]) -> Iterator[None]:
     """Name the file in any error that reading it raises."""
+    caught = (OSError, ValueError, EOFError, zlib.error, *others)
     try:
         yield
-    except (OSError, ValueError, EOFError, zlib.error, *others) as error:
+    except caught as error:
         reason = " ".join(str(error).split()).rstrip(".")
         raise OSError(
             f"Cannot read {name} as {form}: {reason}. Check that it is whole and of that format."

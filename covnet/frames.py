@@ -20,7 +20,7 @@ from .arrays import _floats, _Layout
 from .domain import Domain
 from .tables import _FIELD_LABELS, _POINT_LABELS, _is_count, _is_text, _key, read_table
 
-# %% ../nbs/32_frames.ipynb #dc87e957
+# %% ../nbs/32_frames.ipynb #eef9af56
 def _holds_labels(column: pd.Series) -> bool:
     """Whether a column holds text or dates rather than numbers."""
     if is_numeric_dtype(column) or column.isna().all():
@@ -53,8 +53,8 @@ def _label_columns(frame: pd.DataFrame, words: re.Pattern[str]) -> np.ndarray:
     if words is _FIELD_LABELS and frame.shape[1] > 2 and len(frame) > 4 and not labels.any():
         # Years and day numbers: whole and rising, beside measurements that are not whole.
         first, others = np.split(frame.iloc[:, :20].to_numpy(float, na_value=np.nan), [1], axis=1)
-        rising = (first % 1 == 0).all() and (np.diff(first[:, 0]) > 0).all()
-        labels[0] = rising and np.mean(others % 1 > 0) > 0.5
+        rising = (first == first.round()).all() and (first[1:] > first[:-1]).all()
+        labels[0] = rising and np.mean(others > np.floor(others)) > 0.5
     return labels
 
 

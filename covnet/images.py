@@ -27,7 +27,7 @@ from .arrays import _inside, _per_cell, _reading
 from .domain import Domain, _memory_limit, check_memory
 from .extras import require
 
-# %% ../nbs/33_images.ipynb #ad07e2c5
+# %% ../nbs/33_images.ipynb #9ea60456
 _Run = list[Any]  # of nibabel images
 _ERRORS = ImageFileError, HeaderDataError
 
@@ -50,6 +50,11 @@ def _load(source: Any) -> Any:
             f"{_name(image)} holds {image.get_data_dtype()} of shape {image.shape}. "
             "Give real numbers of shape (x, y, z, time)."
         )
+    check_memory(
+        math.prod(map(int, image.shape)) * max(image.get_data_dtype().itemsize, 4),
+        f"The {image.shape} voxels that the header of {_name(image)} declares",
+        "If the header is right, split the image into shorter runs and pass them as a list.",
+    )
     return image
 
 
@@ -98,15 +103,10 @@ def _check_grid(image: Any, shape: tuple[int, ...], affine: np.ndarray, owner: s
 def _describe(shape: tuple[int, ...], affine: np.ndarray) -> str:
     return f"shape {shape}, affine {(affine[:3].round(2) + 0.0).tolist()}"
 
-# %% ../nbs/33_images.ipynb #8f6e6e08
+# %% ../nbs/33_images.ipynb #be8c2992
 def _stored(image: Any) -> tuple[np.ndarray, Any, Any]:
     """An image's numbers as they are stored, (x, y, z, time), with their slope and intercept."""
     proxy, name, shape = image.dataobj, _name(image), (*_shape(image), _length([image]))
-    check_memory(
-        math.prod(shape) * max(image.get_data_dtype().itemsize, 4),
-        f"The {shape} voxels that the header of {name} declares",
-        "If the header is right, split the image into shorter runs and pass them as a list.",
-    )
     with _reading(name, "an image", *_ERRORS):
         if type(proxy) is not ArrayProxy or not isinstance(proxy.file_like, str):
             return np.asarray(proxy).reshape(shape), None, None

@@ -37,7 +37,7 @@ def _find(variables: Mapping[Any, Any], role: str) -> list[Any]:
     named = [name for name in variables if pattern.fullmatch(str(name)) and name not in marked]
     return [name for name in marked + named if variables[name].dtype.kind in "iuf"]
 
-# %% ../nbs/35_labelled.ipynb #76bc98bf
+# %% ../nbs/35_labelled.ipynb #b76586db
 def _variable(data: Any, var: str | None, source: object = "The dataset") -> Any:
     """The DataArray to read, with its fill values and packing undone."""
     if is_instance(data, "xarray.Dataset"):
@@ -85,6 +85,10 @@ def _read_netcdf(path: Path, var: str | None) -> Any:
             with _reading(path, "NetCDF", RuntimeError):
                 _check_length(path)
                 data = data.load()
+    for coord in data.coords.values():
+        coord.attrs.pop("bounds", None)  # that variable stays behind
+        if _is_time(coord):
+            coord.encoding.clear()  # xarray warns of old reference dates when it writes them
     if data.dtype.kind == "f":
         # xarray misses cells that were never written, and a marker of the wrong precision.
         markers = [netcdf.default_fillvals["f4"], *np.ravel(data.encoding.get("missing_value", []))]
@@ -97,11 +101,25 @@ def _read_netcdf(path: Path, var: str | None) -> Any:
 
 def _check_length(path: Path) -> None:
     """Refuse a truncated file of the classic format, whose lost end would be read as zeros."""
+
+    def entry(value: Any) -> int:  # a length, then the bytes padded to a multiple of 4
+        return 4 + 4 * math.ceil(
+            (len(value) if isinstance(value, str | bytes) else value.nbytes) / 4
+        )
+
+    def attributes(owner: Any) -> int:
+        return 8 + sum(entry(name) + 4 + entry(value) for name, value in owner.__dict__.items())
+
     with require("netCDF4").Dataset(path) as file:
-        if file.data_model.startswith("NETCDF3"):
-            declared = sum(math.prod(v.shape) * v.dtype.itemsize for v in file.variables.values())
-            if declared > path.stat().st_size:
-                raise ValueError(f"it declares {declared} bytes but has {path.stat().st_size}")
+        if not file.data_model.startswith("NETCDF3"):
+            return
+        offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+        declared = 24 + attributes(file) + sum(entry(name) + 4 for name in file.dimensions)
+        for name, variable in file.variables.items():
+            declared += entry(name) + 12 + 4 * variable.ndim + attributes(variable) + offset
+            declared += math.prod(variable.shape) * variable.dtype.itemsize
+    if declared > path.stat().st_size:
+        raise ValueError(f"it declares {declared} bytes but has {path.stat().st_size}")
 
 # %% ../nbs/35_labelled.ipynb #199e8764
 _SAMPLE = re.compile(

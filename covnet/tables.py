@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['read_table']
 
-# %% ../nbs/31_tables.ipynb #1cd93fef
+# %% ../nbs/31_tables.ipynb #a2dd45a0
 import codecs
 import csv
 import gzip
@@ -14,6 +14,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -46,11 +47,12 @@ def _decode(path: Path) -> str:
             raise ValueError("it is binary, and a workbook must first be saved as CSV")
     return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a")
 
-# %% ../nbs/31_tables.ipynb #1471a735
+# %% ../nbs/31_tables.ipynb #a848a71d
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", ".", "?"}
 _NUMBER = re.compile(
     r"[+-]?((\d+([ '’\xa0\u202f.,]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|inf)", re.I
 )
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _Rows = list[tuple[int, list[str]]]  # line number and cells
 
 
@@ -69,7 +71,9 @@ def _split(lines: Iterable[str], separator: str) -> _Rows:
 
 def _separator(lines: list[str]) -> str:
     """The separator, judged by the first and last few lines."""
-    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+    lines = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+    if not lines:
+        raise ValueError("it is empty. Give a table of numbers.")
     if all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in lines[1:]) and (
         "," not in lines[0] or any(re.search(r",0\d", line) for line in lines)
     ):
@@ -79,7 +83,7 @@ def _separator(lines: list[str]) -> str:
         rows = [row for _, row in _split((x[:2000] for x in lines[:5] + lines[-20:]), separator)]
         rows = [row[:50] for row in rows if any(not _is_text(cell) for cell in row)]
         shares = [np.mean([not _is_text(cell) for cell in row]) for row in rows]
-        return sum(shares), any(len(row) > 1 for row in rows)
+        return float(np.sum(shares)), any(len(row) > 1 for row in rows)
 
     return max("\t;|, ", key=merit)
 
@@ -124,7 +128,7 @@ def _numbers(line: int, cells: list[str], mark: str) -> np.ndarray:
             ) from None
     return numbers
 
-# %% ../nbs/31_tables.ipynb #6e0f01a5
+# %% ../nbs/31_tables.ipynb #e0b2abed
 _FIELD_LABELS = re.compile(
     r"|unnamed: 0|date|time|date.?time|timestamp|year|month|day|hour|id|index|sample|field|subject",
     re.I,
@@ -177,10 +181,12 @@ def _find_header(rows: _Rows, width: int, numeric: list[int]) -> tuple[list[str]
 
     def is_data(row: list[str]) -> bool:
         cells = [row[j] for j in numeric] if len(row) == width else row
-        n_text, n_filled = sum(map(_is_text, cells)), sum(map(bool, cells))
+        n_text, n_filled = sum(map(_is_text, cells)), sum(cell not in ("", "-") for cell in cells)
         if len(row) != width:  # a title may hold a year, and a header may lack its corner
-            return n_filled > 1 and n_text < n_filled / 4
-        return n_filled > 0 and n_text < n_filled / 2
+            return n_filled > 1 and n_text < n_filled / 3
+        # A slip in the first field must be reported, and not make a header of it.
+        fraction = any(re.fullmatch(r"[+-]?\d*[.,]\d+", cell) for cell in cells)
+        return n_text < n_filled / 2 or (fraction and n_text == n_filled / 2)
 
     start = next((i for i, (_, row) in enumerate(rows) if is_data(row)), len(rows))
     body = rows[start:]
@@ -197,49 +203,39 @@ def _find_header(rows: _Rows, width: int, numeric: list[int]) -> tuple[list[str]
     # A row of units repeats itself, and names do not.
     return max(reversed(fitting), key=lambda row: len(set(row)), default=None), body
 
-# %% ../nbs/31_tables.ipynb #6661657b
-def _parse(text: str) -> pd.DataFrame:
-    """The table in a text."""
-    lines = re.split(r"\r\n|\r|\n", re.sub(r"\Asep=.", "", text))
-    lines = [line + "\n" for line in lines]
-    data = [i for i, line in enumerate(lines) if line.strip() and not re.match(r"#(?!N/A)", line)]
-    if not data:
-        raise ValueError("it is empty. Give a table of numbers.")
-    separator, kept = _separator(lines), set(data)
-    rows = _split((line if i in kept else "" for i, line in enumerate(lines)), separator)
-    while (
-        rows
-        and not any(rows[-1][1][1:])
-        and rows[-1][1][0][0].isalpha()
-        and len(rows[-1][1][0]) > 4
-    ):
-        rows.pop()  # a note below the table
+# %% ../nbs/31_tables.ipynb #888c905c
+def _table_rows(lines: list[str], separator: str) -> _Rows:
+    """The rows, without comments, notes below the table and empty columns at its sides."""
+    rows = _split(("" if _COMMENT.match(line) else line for line in lines), separator)
+    while rows and not any((last := rows[-1][1])[1:]) and _is_text(last[0]):
+        if last[0][0].isdigit():
+            break
+        rows.pop()
     if not rows:
         raise ValueError("it holds no numbers. Give a table of numbers.")
+    used = [j for j, column in enumerate(zip_longest(*(row for _, row in rows))) if any(column)]
+    return [(line, row[used[0] : used[-1] + 1]) for line, row in rows]
 
+
+def _parse(text: str) -> pd.DataFrame:
+    """The table in a text."""
+    lines = [line + "\n" for line in re.split(r"\r\n|\r|\n", re.sub(r"\Asep=.", "", text))]
+    separator = _separator(lines)
+    rows = _table_rows(lines, separator)
     width = Counter(len(row) for _, row in reversed(rows)).most_common(1)[0][0]
     full = [row for _, row in rows if len(row) == width]
-    used = [j for j in range(width) if any(row[j] for row in full)]
-    left, right = used[0], used[-1] + 1  # spreadsheets add empty columns at the sides
-    rows = [(line, row[left:right] if not any(row[right:]) else row[left:]) for line, row in rows]
-    sample = [row[left:right] for row in full[len(full) // 2 :][-20:]]
-    width = right - left
-    numeric = [
-        j
-        for j in range(width)
-        if 2 * sum(_is_text(row[j]) for row in sample) <= sum(bool(row[j]) for row in sample)
-    ]
+    columns = enumerate(zip(*full[len(full) // 2 :][-20:], strict=True))
+    numeric = [j for j, cells in columns if 2 * sum(map(_is_text, cells)) <= sum(map(bool, cells))]
     if not numeric:
-        raise ValueError(
-            f"line {rows[-1][0]}: {rows[-1][1][-1][:40]!r} is not a number. Give plain numbers."
-        )
+        line, row = rows[-1]
+        raise ValueError(f"line {line}: {row[-1][:40]!r} is not a number. Give plain numbers.")
 
     header, body = _find_header(rows, width, numeric)
-    if header is None and data[0]:  # numpy.savetxt writes the header as a comment
-        comment = _split([lines[data[0] - 1].lstrip("# ")], separator)
-        header = next((row for _, row in comment if len(row) == width), None)
     if not body:
         raise ValueError("it holds no numbers. Give a table of numbers.")
+    if header is None and re.fullmatch("#[^:=]*", above := ["", *lines][body[0][0] - 1]):
+        comment = _split([above.lstrip("# ")], separator)  # as numpy.savetxt writes a header
+        header = next((row for _, row in comment if len(row) == width), None)
     for line, row in body:
         if len(row) != width:
             raise ValueError(
