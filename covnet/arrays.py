@@ -126,11 +126,11 @@ def _inside(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         raise ValueError("The mask is empty. Give one that is not zero inside the domain.")
     return inside
 
-# %% ../nbs/30_arrays.ipynb #1fb4b67c
+# %% ../nbs/30_arrays.ipynb #e1bae81f
 @contextmanager
 def _reading(name: object, form: str, *others: type[Exception]) -> Iterator[None]:
     """Name the file in any error that reading it raises."""
-    caught = (OSError, ValueError, EOFError, zlib.error, *others)
+    caught: tuple[type[Exception], ...] = (OSError, ValueError, EOFError, zlib.error, *others)
     try:
         yield
     except caught as error:

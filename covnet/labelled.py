@@ -209,7 +209,7 @@ def _areas(latitude: Any, longitude: Any) -> Any:
             areas = areas * variable(axis.dims, measure(axis.values))
     return areas
 
-# %% ../nbs/35_labelled.ipynb #efc6ca5a
+# %% ../nbs/35_labelled.ipynb #c12d7dbe
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The attributes that JSON can hold, and that point to no other variable."""
     items = {str(k): v.item() if isinstance(v, np.generic) else v for k, v in attrs.items()}
@@ -281,7 +281,11 @@ def _labelled_fields(data: Any, sample: Any) -> Fields:
     meta |= _plain({"var": data.name, "units": data.attrs.get("units"), "sample_dim": sample})
     if latitude is not None:
         meta["latitude"] = list(axes).index(latitude)
-    if field.ndim == 1 and field.dims[0] in field.coords and _numbers(field[field.dims[0]]) is None:
+    if (
+        field.ndim == 1
+        and field.dims[0] in field.coords
+        and field[field.dims[0]].dtype.kind in "iuOUT"
+    ):
         meta["names"] = [str(name) for name in field[field.dims[0]].values]
     column = None if longitude is None else list(axes).index(longitude)
     weights, index = areas.ravel() / areas.sum(), np.arange(field.size)
@@ -299,7 +303,7 @@ def _to_dataarray(domain: Domain, values: Any) -> Any:
     dims = [*leading, *domain.meta["dims"]]
     return require("xarray").DataArray(full, _unpack(domain) | coords, dims, domain.meta.get("var"))
 
-# %% ../nbs/35_labelled.ipynb #62f37029
+# %% ../nbs/35_labelled.ipynb #f7b8b535
 def _keys(coord: Any, periodic: bool) -> np.ndarray:
     """What a coordinate is compared by."""
     numbers = _numbers(coord)
@@ -312,8 +316,8 @@ def _same(ours: np.ndarray, theirs: np.ndarray) -> bool:
     """Whether coordinates agree, up to rounding that is small beside a cell."""
     if ours.dtype.kind != "f" or theirs.dtype.kind != "f":
         return np.array_equal(ours, theirs)
-    cell = (np.nanmax(ours) - np.nanmin(ours)) / max(ours.shape)
-    return np.allclose(ours, theirs, rtol=0, atol=0.02 * cell, equal_nan=True)
+    cell = max(np.median(np.nan_to_num(abs(np.diff(ours, axis=k)))) for k in range(ours.ndim))
+    return np.allclose(ours, theirs, rtol=0, atol=0.05 * cell, equal_nan=True)
 
 
 def _orders(data: Any, domain: Domain, dims: list[str], what: str) -> dict[str, np.ndarray]:

@@ -173,7 +173,7 @@ def _image_fields(X: Any, mask: Any, weights: Any) -> Fields:
         domain = _weighted(domain, _per_voxel(weights, image, "weights")[domain.index])
     return _read_images(X, domain)
 
-# %% ../nbs/36_readers.ipynb #1e425109
+# %% ../nbs/36_readers.ipynb #81722365
 def as_fields(
     X: Any,
     *,
@@ -225,22 +225,17 @@ def as_fields(
 
     data = _open(X, var, sample_dim)
     if not _is_labelled(data):
-        archive = any(
-            _is_path(x) and str(x).lower().endswith(".npz")
-            for x in (X if isinstance(X, list | tuple) else [X])
-        )
+        first = X[0] if isinstance(X, list | tuple) and X else X
+        archive = _is_path(first) and str(first).lower().endswith(".npz")
         _refuse("arrays and tables", var=None if archive else var, sample_dim=sample_dim)
     fields = _whole_fields(data, sample_dim)
-    domain = (
-        fields.domain
-        if var is None
-        else replace(fields.domain, meta={"var": var} | fields.domain.meta)
-    )
+    domain = fields.domain
+    if var is not None:
+        domain = replace(domain, meta={"var": var} | domain.meta)
+    if _is_path(locations):
+        locations = _read_file(locations, table=_read_locations)
     if locations is not None:
-        domain = _located(
-            domain,
-            _read_file(locations, table=_read_locations) if _is_path(locations) else locations,
-        )
+        domain = _located(domain, locations)
     inside = _inside(
         mask if mask is None else _cell_values(mask, domain, "mask values"), domain.shape
     )
@@ -252,30 +247,35 @@ def as_fields(
         Fields(values, domain if inside.all() else domain.select(inside), fields.labels)
     )
 
-# %% ../nbs/36_readers.ipynb #021a8a16
+# %% ../nbs/36_readers.ipynb #d9e1ecf8
+def _shared_columns(theirs: Domain, ours: Domain) -> np.ndarray | None:
+    """Where each of our locations is among theirs (-1 if masked), or None for another grid."""
+    names = [domain.meta.get("names") for domain in (theirs, ours)]
+    if all(names) and names[0] != names[1]:
+        return None
+    if np.array_equal(theirs.locations, ours.locations):
+        return np.arange(len(ours.index))
+    if theirs.shape != ours.shape or theirs.locations.shape[1] != ours.locations.shape[1]:
+        return None
+    places = np.full(np.prod(ours.shape), -1)
+    places[theirs.index] = np.arange(len(theirs.index))
+    columns = places[ours.index]
+    shift = abs(theirs.locations[columns] - ours.locations)[columns >= 0]
+    cell = np.ptp(ours.locations, axis=0) / max(ours.shape)
+    tolerance = 0.1 * (cell.max() if ours.kind == "image" else cell)
+    return columns if shift.size and (shift <= tolerance).all() else None
+
+
 def _fields_layout(X: Fields, domain: Domain) -> _Layout:
     """The layout of `Fields`. They may have another mask, and what they lack is a gap."""
-    flat, theirs = _flatten(_floats(X.values)), X.domain
-    columns = np.arange(len(domain.index))
-    if not np.array_equal(theirs.locations, domain.locations):
-        places = np.full(np.prod(theirs.shape), -1)
-        places[theirs.index] = np.arange(len(theirs.index))
-        columns = places[domain.index] if theirs.shape == domain.shape else np.array([-1])
-        shared = columns >= 0
-        cell = np.ptp(domain.locations, axis=0) / max(domain.shape)
-        if (
-            not shared.any()
-            or theirs.locations.shape[1] != domain.locations.shape[1]
-            or (
-                abs(theirs.locations[columns] - domain.locations)[shared]
-                > 0.1 * (cell.max() if domain.kind == "image" else cell)
-            ).any()
-        ):
-            raise ValueError(
-                f"The fields are on another grid: {theirs} does not match the model's {domain}. "
-                "Read them with the locations of the fit."
-            )
-    return _Layout(flat, columns, lambda flat: replace(X, values=flat), X.labels)
+    if (columns := _shared_columns(X.domain, domain)) is None:
+        raise ValueError(
+            f"The fields are on another grid: {X.domain} does not match the model's {domain}. "
+            "Read them with the locations of the fit, in the same order."
+        )
+    return _Layout(
+        _flatten(_floats(X.values)), columns, lambda flat: replace(X, values=flat), X.labels
+    )
 
 
 def _layout(X: Any, domain: Domain) -> _Layout:
@@ -350,7 +350,7 @@ def unmask(domain: Domain, values: Any) -> Any:
         return _to_dataarray(domain, values)
     return _to_image(domain, values) if domain.kind == "image" else domain.expand(values)
 
-# %% ../nbs/36_readers.ipynb #7ab1b7e0
+# %% ../nbs/36_readers.ipynb #d6ac3441
 def _put(X: Any, domain: Domain, values: Any, gaps_only: bool) -> Any:
     """Values (N, D) in the form of `X`."""
     layout = None if _is_image(X) else _layout(X, domain)
@@ -400,28 +400,13 @@ def label_scores(X: Any, fields: Fields, scores: np.ndarray) -> Any:
         index = _set_labels(X, _FIELD_LABELS).index if len(X) == len(scores) else fields.labels
         return pd.DataFrame(scores, index, [f"mode_{mode}" for mode in modes])
     first = X[0] if isinstance(X, list | tuple) else X
+    dim, labels = meta.get("sample_dim", "sample"), fields.labels
     if _is_labelled(X) or is_instance(X, "xarray.Dataset"):
         data = _variable(X, meta.get("var"))
-        dim = _field_dim(data, fields.domain) or meta.get("sample_dim", "sample")
-        data = data if dim in data.dims else data.expand_dims(dim)
-        whole = data.sizes[dim] == len(scores)
-        coords = (
-            data[dim].drop_vars([n for n in data[dim].coords if dim not in data[n].dims]).coords
-            if whole
-            else {dim: fields.labels}
-        )
-    elif (
-        fields.domain.kind == "xarray"
-        and (_is_labelled(first) or _is_path(first))
-        and fields.labels is not None
-    ):
-        dim = meta.get("sample_dim", "sample")
-        coords = {dim: fields.labels}
-    else:
+        dim = _field_dim(data, fields.domain) or dim
+        if labels is None and dim in data.coords:  # a single field, with its time as a scalar
+            labels = data[dim].values.reshape(1)
+    elif fields.domain.kind != "xarray" or not (_is_labelled(first) or _is_path(first)):
         return scores
-    return (
-        require("xarray")
-        .DataArray(scores, dims=(dim, "mode"), name="scores")
-        .assign_coords(coords)
-        .assign_coords(mode=modes)
-    )
+    coords = {"mode": modes} if labels is None else {dim: labels, "mode": modes}
+    return require("xarray").DataArray(scores, coords, (dim, "mode"), "scores")

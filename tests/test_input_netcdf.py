@@ -203,6 +203,15 @@ def test_another_grid_is_refused(other):
         on_domain(other, CLEAN.domain)
 
 
+def test_half_a_cell_is_another_grid_across_the_meridian():
+    region = SST.assign_coords(lon=np.arange(-4, 4) / 4)
+    domain = as_fields(region).domain
+    rounded = region.assign_coords(lon=(region.lon % 360 + 1e-5).astype("f4"))
+    assert_array_equal(on_domain(rounded, domain).values, CLEAN.values)
+    with pytest.raises(ValueError, match="another grid"):
+        on_domain(region.assign_coords(lon=region.lon + 0.125), domain)
+
+
 def test_results_carry_the_labels_of_the_later_data(tmp_path):
     later = calendar("noleap")[3:, ::-1].T.expand_dims(depth=[5.0])
     for X in (later, later.to_dataset(), saved(later, tmp_path)):

@@ -165,6 +165,8 @@ def test_later_tables_are_matched_by_name(write):
     assert_array_equal(on_domain(write(FRAME.iloc[:1, ::-1].to_csv()), domain).values, VALUES[:1])
     with pytest.raises(ValueError, match="Bern"):
         on_domain(FRAME.rename(columns={"Bern": "Chur"}), domain)
+    with pytest.raises(ValueError, match="same order"):
+        on_domain(as_fields(FRAME.iloc[:, ::-1]), as_fields(FRAME).domain)
 
 
 BAD = [
