@@ -21,14 +21,14 @@ from sklearn.utils.validation import check_is_fitted
 from .domain import Domain, Fields, check_memory
 from .readers import as_fields, on_domain, unmask
 
-# %% ../nbs/62_baselines.ipynb #b2a0ab6e
-def _scaled(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (D,) and the matrix Y (N, D)."""
+# %% ../nbs/62_baselines.ipynb #ac4eb54b
+def _scaled(fields: Fields, mean: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (D,), by default the fields' own, and the matrix Y (N, D) about it."""
     check_memory(8 * fields.values.size, "A baseline's copy of the data", "Use CovNet instead.")
     values = np.array(fields.values, dtype=float)
     if not np.isfinite(values).all():
         raise ValueError("The baselines need complete fields. Fill the gaps with CovNet.impute.")
-    mean = values.mean(axis=0)
+    mean = values.mean(axis=0) if mean is None else mean
     values -= mean
     values *= np.sqrt(fields.domain.weights / len(values))
     return mean, values
@@ -46,7 +46,7 @@ def _nearest(domain: Domain, points: Any) -> np.ndarray:
         points[:, axis] = (points[:, axis] - west) % 360 + west
     return tree.query(points)[1]
 
-# %% ../nbs/62_baselines.ipynb #bc5d8d2a
+# %% ../nbs/62_baselines.ipynb #d18b7e69
 class _Baseline(BaseEstimator):
     """The public face of a baseline. A subclass supplies an estimate M of Y'Y."""
 
@@ -103,11 +103,11 @@ class _Baseline(BaseEstimator):
         return self.components_.T[_nearest(self.domain_, u)]
 
     def score(self, X: Any, y: None = None) -> float:
-        """One minus the squared relative distance to the empirical covariance of `X`."""
+        """`CovNet.score`: the fit to the covariance of `X` about the fitted mean, at most 1."""
         check_is_fitted(self)
-        _, scaled = _scaled(on_domain(X, self.domain_))
+        _, scaled = _scaled(on_domain(X, self.domain_), self.mean_)
         if not scaled.any():
-            raise ValueError("A score needs at least 2 fields that differ.")
+            raise ValueError("These fields all equal the fitted mean, so they have no score.")
         cross, own = self._products(scaled)
         return float((2 * cross - own) / np.sum(linalg.svdvals(scaled) ** 4))
 
