@@ -120,12 +120,17 @@ def _fit(options: _Options) -> str:
         title = f"CovNet of {first.name}" + (f" and {n_more} more" if n_more else "")
         return _analyse(fields, options, title, _describe(options, fields), stage)
 
-# %% ../nbs/55_commands.ipynb #b68a7fe5
+# %% ../nbs/55_commands.ipynb #de02f643
 _FORMATS = (r"\.(nii|hdr|img|mgh|mgz)(\.gz|\.bz2)?$", r"\.npy$", r"\.npz$", r"\.nc4?$")
 
 
 def _format(path: Path) -> int | None:
     return next((i for i, end in enumerate(_FORMATS) if re.search(end, path.name, re.I)), None)
+
+
+def _is_table(path: Path) -> bool:
+    with path.open("rb") as file:  # NetCDF files go by many extensions
+        return _format(path) is None and not re.match(rb"CDF[\1\2\5]|\x89HDF", file.read(4))
 
 
 def _fill(options: _Options) -> str:
@@ -146,8 +151,7 @@ def _fill(options: _Options) -> str:
         else:
             model = _estimator(options).fit(source, **_pick(options, _READING))
         # A table is passed as read, so that its columns of labels keep their places.
-        is_table = _format(source) is None and model.domain_.kind != "xarray"
-        X = read_table(source) if is_table else source
+        X = read_table(source) if _is_table(source) else source
         results = model.impute(X, return_std=True) if options.get("std") else [model.impute(X)]
         for data, target in zip(results, targets, strict=True):
             var = model.domain_.meta.get("var")

@@ -48,7 +48,7 @@ def _grid_shape(domain: Domain) -> tuple[int, ...]:
     shape = tuple(n for n in domain.shape if n > 1)
     return shape if domain.kind != "points" and len(shape) == domain.locations.shape[1] else ()
 
-# %% ../nbs/50_maps.ipynb #22d8b8f1
+# %% ../nbs/50_maps.ipynb #792037bf
 def _draw_curve(ax: Axes, domain: Domain, values: np.ndarray) -> None:
     x = _unwrapped(domain, domain.locations)[:, 0]
     order = np.argsort(x)
@@ -114,7 +114,7 @@ def _draw_plane(ax: Axes, domain: Domain, values: np.ndarray, **style: Any) -> N
     ax.set_xlabel(names[columns[0]] + seen_along, parse_math=False)
     ax.set_ylabel(names[columns[1]], parse_math=False)
     if domain.longitude is not None:
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 6, 9, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
         ax.xaxis.set_major_formatter(FuncFormatter(_longitude_label))
 
 
@@ -122,7 +122,7 @@ def _longitude_label(degrees: float, position: int | None = None) -> str:
     east = (degrees + 180) % 360 - 180
     return f"{abs(east):g}°" + ("" if east in (0, -180) else "E" if east > 0 else "W")
 
-# %% ../nbs/50_maps.ipynb #66b7e596
+# %% ../nbs/50_maps.ipynb #e5db1d46
 def _is_volume(domain: Domain) -> bool:
     if domain.kind == "image":
         return domain.locations.shape[1] == 3 == len(domain.shape)
@@ -188,6 +188,8 @@ def _draw_slices(
     else:
         shown = np.abs(heights - np.reshape(slices, (-1, 1))).argmin(axis=1)
     shown = np.unique(shown)
+    spacing = np.median(np.abs(np.diff(heights))) if len(levels) > 1 else 1
+    digits = max(0, int(np.ceil(0.5 - np.log10(spacing or 1))))  # enough to tell slices apart
 
     width, height = voxels[:, [across, up]].max(axis=0) + 1
     pitch = np.array([1.06 * width, 1.22 * height]).round().astype(int) + 1  # room for labels
@@ -195,11 +197,12 @@ def _draw_slices(
     room = ax.bbox.width / ax.bbox.height * aspect * pitch[1] / pitch[0]
     n_rows = min(range(1, len(shown) + 1), key=lambda n: max(n, np.ceil(len(shown) / n) / room))
     n_columns = -(-len(shown) // n_rows)
-    places = np.full((len(values), 2), -1)
+    places, names = np.full((len(values), 2), -1), _axis_names(domain)
+    brief = len(names[axis]) <= 3 or len(shown) == 1  # a long name stands once, under the slices
     for tile, level in enumerate(shown):
         corner = pitch * (tile % n_columns, n_rows - 1 - tile // n_columns)
         places[level_of == level] = corner + voxels[level_of == level][:, [across, up]]
-        text = f"{_axis_names(domain)[axis]} = {float(f'{heights[level]:.3g}'):g}"
+        text = (f"{names[axis]} = " if brief else "") + f"{heights[level]:.{digits}f}"
         x, y = corner + ((width - 1) / 2, height - 0.3)
         ax.text(x, y, text, ha="center", va="bottom", size="small", parse_math=False)
     inside = places[:, 0] >= 0
@@ -207,14 +210,13 @@ def _draw_slices(
     canvas[places[inside, 1], places[inside, 0]] = values[inside]
     ax.imshow(canvas, origin="lower", aspect=aspect, interpolation="nearest", **style)
     ax.set(xticks=[], yticks=[], frame_on=False)
-    names = _axis_names(domain)
     if domain.kind == "image":
         names = ["left to right", "back to front", "bottom to top"]
-    ax.set_xlabel(names[across], parse_math=False)
+    ax.set_xlabel(names[across] + ("" if brief else f", by {names[axis]}"), parse_math=False)
     ax.set_ylabel(names[up], parse_math=False)
     return places[marked[inside[marked]]]
 
-# %% ../nbs/50_maps.ipynb #97d63b02
+# %% ../nbs/50_maps.ipynb #ab700576
 def _axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
@@ -254,7 +256,8 @@ def field(
     signed : bool
         Whether the colours diverge from zero, or run from the least value to the greatest.
     limit : float, optional
-        The value at the top of the colour scale; by default the largest in size.
+        The value at the top of the colour scale; by default all but the largest 0.2 % lie on it,
+        so that a few extreme cells do not wash out a map.
     marks : (m, d) array, optional
         Locations to mark. The slices of a volume include the one that holds the first.
     slices : int or sequence of float
@@ -290,7 +293,8 @@ def field(
         return ax
 
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    top = limit or (np.abs(finite) if signed else finite).max() or 1.0
+    sizes = np.abs(finite) if signed else finite
+    top = limit or np.quantile(sizes, 0.998, method="higher") or sizes.max() or 1.0
     norm = Normalize(-top if signed else min(finite.min(), top), top)
     style: dict[str, Any] = {"norm": norm, "cmap": "RdBu_r" if signed else "viridis"}
     if _is_volume(domain):
@@ -303,6 +307,7 @@ def field(
         size = 7 if len(places) == 1 else 3.5
         ax.plot(*places.T, "o", color="gold", markeredgecolor="black", markersize=size)
     if colorbar:
-        bar = ax.figure.colorbar(ScalarMappable(**style), ax=ax, shrink=0.85)
+        beyond = ("both" if signed else "max") if sizes.max() > 1.001 * top else "neither"
+        bar = ax.figure.colorbar(ScalarMappable(**style), ax=ax, shrink=0.85, extend=beyond)
         bar.set_label(label, parse_math=False)
     return ax

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['scree', 'eigenfunction', 'variance', 'seed_correlation', 'scores', 'history', 'cv_surface', 'kriging', 'field']
 
-# %% ../nbs/51_plots.ipynb #91b700a8
+# %% ../nbs/51_plots.ipynb #ab9cebdc
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -53,11 +54,14 @@ def seed_correlation(model: Any, seed: ArrayLike, ax: Axes | None = None, **opti
     options = {"label": "correlation", "limit": 1, "marks": point, **options}
     return field(model, model.correlation(point, model.locations_)[0], ax, **options)
 
-# %% ../nbs/51_plots.ipynb #5b24d6de
+# %% ../nbs/51_plots.ipynb #afd692a9
 def _label_axis(ax: Axes, labels: pd.Index) -> np.ndarray:
     """Name the horizontal axis, and return the place of each label on it."""
     ax.set_xlabel(str(labels.name or "field"), parse_math=False)
-    if labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
+    if labels.dtype.kind in "iufM" and labels.is_monotonic_increasing:
+        if labels.dtype.kind == "M":
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(dates := AutoDateLocator()))
+            ax.xaxis.set_major_locator(dates)
         return labels.to_numpy()
     ticks = np.unique(np.linspace(0, len(labels) - 1, 4).astype(int))
     names = [str(labels[tick]).removesuffix(" 00:00:00")[:20] for tick in ticks]

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-# %% ../nbs/53_report.ipynb #79f32664
+# %% ../nbs/53_report.ipynb #1a53c49a
 def _table(rows: Mapping[str, Any]) -> str:
     cell = 'style="text-align: left; padding: 0.2em 1em 0.2em 0.4em; vertical-align: top"'
     lines = (
@@ -49,7 +49,7 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
     leading = ", ".join(f"{value:.3g}" for value in model.eigenvalues_[:5])
     yield "Eigenvalues", leading + (f", … ({len(shares)} in all)" if more else "")
     leading = ", ".join(f"{share:.3g}" for share in shares[:5]) + (", …" if more else "")
-    yield "Shares of variance (%)", f"{leading} ({shares.sum():.3g} in all)"
+    yield "Shares of variance (%)", f"{leading} (together {shares.sum():.3g})"
     yield "Noise variance", f"{model.noise_variance_:.3g} of a total of {model.total_variance_:.3g}"
 
 
@@ -59,7 +59,7 @@ def summary_html(model: Any) -> str:
         f"<div><strong>{escape(type(model).__name__)}</strong>{_table(dict(_summary(model)))}</div>"
     )
 
-# %% ../nbs/53_report.ipynb #7ef34fdf
+# %% ../nbs/53_report.ipynb #6dd6d095
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -90,7 +90,7 @@ def _picture(draw: Callable[..., Any], description: str, size: tuple[float, floa
 
     figure, png = Figure(figsize=size, layout="constrained"), BytesIO()
     draw(ax=figure.add_subplot())
-    figure.savefig(png, format="png", dpi=130)
+    figure.savefig(png, format="png", dpi=130, bbox_inches="tight")
     source = f"data:image/png;base64,{b64encode(png.getvalue()).decode()}"
     return f'<img alt="{description}" width="{size[0] * 90:.0f}" src="{source}">'
 
@@ -119,7 +119,7 @@ def report_html(
     from covnet import maps, plots  # matplotlib is not needed for the summary
 
     wide, volume = (10, 3.0), maps._is_volume(model.domain_)
-    size = (10, 2.5) if volume else (5, 3.4)
+    size = (10, 2.8) if volume else (5, 3.4)
     body = [
         _table({**(about or {}), **dict(_summary(model))}),
         "<p>A score is 1 minus the squared relative distance between the model's covariance and "

@@ -21,7 +21,7 @@ from .maps import _axis_names, _is_volume, _nearest, _slice_axes, _unwrapped, _v
 from .plots import eigenfunction
 from .simulation import relative_error, simulate
 
-# %% ../nbs/52_widgets.ipynb #f71933f0
+# %% ../nbs/52_widgets.ipynb #b2a57af7
 class Explorer(ipw.VBox):
     """Controls above a picture.
 
@@ -42,7 +42,7 @@ class Explorer(ipw.VBox):
 
     def _show(self, draw: Callable[[Figure], None]) -> None:
         # Fixed margins: a layout engine would draw everything twice, and shift it between frames.
-        margins = {"left": 0.08, "right": 0.95, "bottom": 0.15, "top": 0.88, "wspace": 0.35}
+        margins = {"left": 0.08, "right": 0.92, "bottom": 0.15, "top": 0.88, "wspace": 0.35}
         figure, png = Figure(figsize=(9, 3.6), dpi=90), BytesIO()
         figure.subplots_adjust(**margins)
         draw(figure)
@@ -99,9 +99,9 @@ def eigenfunction_explorer(model: Any) -> Explorer:
 
     return Explorer({"eigenfunction": number, "axis": axis, "slice": cut})._follow_controls(draw)
 
-# %% ../nbs/52_widgets.ipynb #856e62e3
+# %% ../nbs/52_widgets.ipynb #e3ee7a60
 def seed_explorer(model: Any) -> Explorer:
-    """Move a seed and see its correlation with every location.
+    """Move a seed and see its correlation, without noise, with every location.
 
     There is one control for each coordinate, under the name of its axis. A volume is cut three
     ways through the seed, which starts where the first eigenfunction is strongest.

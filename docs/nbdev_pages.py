@@ -77,10 +77,20 @@ def module_tables(folder):
     """A table of the public names of each module, in the order of the notebooks."""
     for path in sorted(folder.glob("*.ipynb")):
         module = exported_module(path.read_text("utf-8"))
-        if module and (names := import_module(module).__all__):
-            rows = "".join(f"\n   ~{module}.{name}" for name in names)
-            yield f"### [{module}](../{path.name})"
+        if not module or not (names := import_module(module).__all__):
+            continue
+        rows, constants = "", []
+        for name in names:
+            item = getattr(import_module(module), name)
+            if (home := getattr(item, "__module__", "")).startswith(PACKAGE):
+                rows += f"\n   ~{home}.{name}"
+            else:
+                constants.append(f"`{name}`")
+        yield f"### [{module}](../{path.name})"
+        if rows:
             yield rst(f".. autosummary::\n   :nosignatures:\n{rows}")
+        if constants:
+            yield f"Constants and types: {', '.join(constants)}."
 
 
 def read_source(app, docname, source):
@@ -92,6 +102,17 @@ def read_source(app, docname, source):
         app.env.note_reread()  # the list depends on every notebook
         tables = "\n\n".join(module_tables(Path(app.srcdir)))
         source[0] = source[0].replace("<!-- modules -->", tables)
+
+
+def escape_markup(app, what, name, item, options, lines):
+    """Keep the star of (N, *shape) and the bars of a norm from being read as markup."""
+    signs = re.compile(r"(`+).*?\1|(?:(?<=\()|(?<=, ))\*(?=\w)|\|")  # code spans stay as they are
+    lines[:] = [signs.sub(lambda m: m[0] if m[1] else f"\\{m[0]}", line) for line in lines]
+
+
+def skip_member(app, what, name, item, skip, options):
+    """Leave out the methods that scikit-learn adds for metadata routing."""
+    return True if re.fullmatch(r"set_\w+_request", name) else None
 
 
 def find_entry(name, docname, objects):
@@ -129,5 +150,7 @@ def link_names(app, doctree, docname):
 
 def setup(app):
     app.connect("source-read", read_source)
+    app.connect("autodoc-process-docstring", escape_markup, priority=400)  # before napoleon
+    app.connect("autodoc-skip-member", skip_member)
     app.connect("doctree-resolved", link_names)
     return {"parallel_read_safe": True}

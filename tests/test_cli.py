@@ -197,6 +197,14 @@ def test_fit_on_a_cluster(run, no_pictures):
             assert_allclose(there, here, rtol=0.02)
 
 
+def test_absent_scheduler_is_named(fails, monkeypatch):
+    def silent(address, timeout):
+        raise OSError("Timed out")
+
+    monkeypatch.setattr("distributed.Client", silent)
+    fails("fit X.npy -o out --scheduler ADDRESS", "No Dask scheduler answers at ADDRESS")
+
+
 @pytest.mark.parametrize(
     ("line", "message", "status"),
     [
@@ -329,6 +337,17 @@ def test_fill_table_keeps_its_dialect(run, dialect, labelled):
         pd.testing.assert_frame_equal(filled[["year", "note"]], table[["year", "note"]])
         filled = filled.iloc[:, 1:-1]
     assert_filled(filled.to_numpy(), punched(X), X)
+
+
+def test_fill_table_with_a_netcdf_model(run):
+    X = smooth(12)
+    CovNet("multiscale").fit(xr.DataArray(X, dims=("time", "station"))).save("model.npz")
+    dates = pd.date_range("2000", periods=40, name="date").astype(str)
+    pd.DataFrame(punched(X), dates).add_prefix("s").to_csv("in.csv")
+    run("fill in.csv --model model.npz -o filled.csv")
+    filled = pd.read_csv("filled.csv", index_col="date")
+    assert list(filled.index) == list(dates)
+    assert_filled(filled.to_numpy().round(9), punched(X).round(9), X)
 
 
 def test_demo_fits_the_example_run(run, no_pictures, monkeypatch):
