@@ -70,7 +70,7 @@ def _true_mean(name: str, points: np.ndarray) -> np.ndarray:
         return 1 + np.cos(i * np.pi * x).prod(axis=1) @ (2 * (-1.0) ** i / i**2)
     return 1 + special.eval_legendre(i, x - 0.5).prod(axis=1) @ ((-1.0) ** i * (2 * i + 1))
 
-# %% ../nbs/64_experiments.ipynb #fc629178
+# %% ../nbs/64_experiments.ipynb #51d1e102
 class _Case(NamedTuple):
     part: str
     kernel: str
@@ -117,13 +117,13 @@ def _cases(size: str) -> list[_Case]:
 def _grids(case: _Case, size: str) -> dict[str, dict[str, list[Any]]]:
     """For each of the paper's architectures, the settings to try."""
     shallow: dict[str, list[Any]]
-    tables = case.part.startswith("table")
     if size == "quick":
-        shallow = deep = shared = {"n_basis": [2, 3] if tables else [3], "max_iter": [3]}
+        sizes = [2, 3] if case.part in ("table2d", "eigen") else [3]
+        shallow = deep = shared = {"n_basis": sizes, "max_iter": [3]}
     elif size == "full":
         shallow = {"n_basis": [5, 10, 20, 40, 80]}
         deep = shared = {"n_basis": [5, 10, 20, 40], "depth": [2, 3, 4]}
-    elif tables:
+    elif case.part.startswith("table"):
         flat = case.d == 2
         shallow = {"n_basis": [20, 40]}
         deep = {"n_basis": [5, 10] if flat else [10], "depth": [2]}
