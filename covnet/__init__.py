@@ -7,10 +7,17 @@ if TYPE_CHECKING:
     from .domain import Fields
     from .estimator import CovNet, load
     from .selection import CovNetCV
+    from .uncertainty import bootstrap
 
-__all__ = ["CovNet", "CovNetCV", "Fields", "load"]
+__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "load"]
 
-_HOMES = {"CovNet": "estimator", "CovNetCV": "selection", "Fields": "domain", "load": "estimator"}
+_HOMES = {
+    "CovNet": "estimator",
+    "CovNetCV": "selection",
+    "Fields": "domain",
+    "bootstrap": "uncertainty",
+    "load": "estimator",
+}
 _MODULES = ("baselines", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")
 
 

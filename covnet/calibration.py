@@ -28,7 +28,7 @@ def descending(variances: np.ndarray) -> np.ndarray:
     """The closest sequence that is non-negative and never rises."""
     return isotonic_regression(variances, increasing=False).x.clip(min=0)
 
-# %% ../nbs/22_calibration.ipynb #5f7e84ef
+# %% ../nbs/22_calibration.ipynb #df32ebf1
 @dataclass(frozen=True, eq=False)
 class Spectra:
     """Variances along the components of the first S splits, in units of the total variance.
@@ -69,6 +69,11 @@ class Spectra:
         variances = descending(self._mean(self.held_out)[:rank] - self._floor(rank))
         return float(variances @ variances)
 
+    def growth(self) -> np.ndarray:
+        """Factors (k,) from the splits' held-out variances to those of a fit on all fields."""
+        ratio = descending(self._mean(self.held_out)) / np.maximum(self._mean(self.fitted), 1e-300)
+        return 1 / (1 - (1 - np.sqrt(ratio.clip(max=1))) / len(self.folds.slices))
+
     def scores(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The held-out score (k,) at each rank, given eigenvalues (S, k) for each split."""
         gains = eigenvalues * (2 * self.held_out[:, : eigenvalues.shape[1]] - eigenvalues)
@@ -91,10 +96,15 @@ def make_spectra(folds: Folds, scores: list[Tensor]) -> Spectra:
         squares = folds.centre(part, split).square()
         fitted[split, : len(part)] = (squares @ folds.training[split]).cpu().numpy()
         held_out[split, : len(part)] = (squares @ folds.held_out[split]).cpu().numpy()
+    unseen = held_out.sum(axis=0)
+    leaks = unseen > np.maximum(2 * fitted.sum(axis=0), 4 * np.median(unseen))
+    leaks[: max(len(leaks) // 2, 1)] = False  # there, a trend in the data has the same look
+    rank = int(leaks.argmax()) if leaks.any() else len(leaks)
     # What the thin rows leave out is spread evenly over all directions.
-    return Spectra(folds, fitted, held_out + folds.dropped[: len(scores), None] * folds.leverage)
+    held_out += folds.dropped[: len(scores), None] * folds.leverage
+    return Spectra(folds, fitted[:, :rank], held_out[:, :rank])
 
-# %% ../nbs/22_calibration.ipynb #8079f4c5
+# %% ../nbs/22_calibration.ipynb #89793cd0
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A fitted basis that still lacks its final eigenvalues.
@@ -115,7 +125,7 @@ class Candidate:
     mean : (R,) tensor or None
         The coefficients of a jointly fitted mean.
     smoothing : float or None
-        The bandwidth of a multiscale basis, in cells.
+        The standard deviation of a multiscale basis's smoothing kernel, in cells.
     history : dict of lists
     n_iter : int
     """

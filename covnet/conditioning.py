@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .domain import check_memory
 from .operator import Operator
 
-# %% ../nbs/17_conditioning.ipynb #78116179
+# %% ../nbs/17_conditioning.ipynb #05fe1edc
 def posteriors(
     loadings: np.ndarray, residual: np.ndarray, centred: np.ndarray
 ) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
@@ -65,7 +65,7 @@ def _observed(
     operator: Operator, values: ArrayLike, locations: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The arguments of `posteriors` for measurements anywhere."""
-    array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     mean = operator.mean(locations)
     if array.ndim > 2 or np.atleast_1d(array).shape[-1] != len(mean):
         raise ValueError(
@@ -100,23 +100,34 @@ def krige(
     std = np.sqrt(variance)
     return (mean, std) if np.ndim(values) == 2 else (mean[0], std[0])
 
-# %% ../nbs/17_conditioning.ipynb #a22bab0d
+# %% ../nbs/17_conditioning.ipynb #0e0b5ad6
 def _on_domain(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
     return operator.components.T * np.sqrt(operator.eigenvalues), operator.residual_values
 
 
-def fill_gaps(
-    operator: Operator, values: np.ndarray, with_std: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fields (N, D) with their gaps filled, and standard deviations (all 0 unless asked for)."""
+def _fill(operator: Operator, values: np.ndarray, with_std: bool) -> tuple[np.ndarray, np.ndarray]:
     loadings, residual = _on_domain(operator)
     filled, std = np.array(values, dtype=float), np.zeros(values.shape)
     for rows, means, root in posteriors(loadings, residual, values - operator.mean_values):
         gaps = np.flatnonzero(np.isnan(values[rows[0]]))
-        target, cells = loadings[gaps], np.ix_(rows, gaps)
+        target, cells = loadings[gaps], np.ix_(np.array(rows), gaps)
         filled[cells] = operator.mean_values[gaps] + means @ target.T
         if with_std:
             std[cells] = np.sqrt(np.square(target @ root.T).sum(axis=1) + residual[gaps])
+    return filled, std
+
+# %% ../nbs/17_conditioning.ipynb #7626fcc5
+def fill_gaps(
+    operator: Operator, values: np.ndarray, with_std: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fields (N, D) with their gaps filled, and standard deviations (all 0 unless asked for)."""
+    filled, std = _fill(operator, values, with_std)
+    missing = np.isnan(values)
+    trial = missing[:, ::-1] & ~missing
+    if with_std and trial.sum() >= 200:  # fewer cells say little about a 95 % quantile
+        guess, spread = _fill(operator, np.where(trial, np.nan, values), True)
+        excess = np.quantile(np.abs(guess - values)[trial] / spread[trial], 0.95) / 1.96
+        std *= excess if excess > 1.15 else 1
     return filled, std
 
 # %% ../nbs/17_conditioning.ipynb #4e695c33

@@ -5,9 +5,10 @@ r"""The eigenvalues and eigenfunctions of $g(u)^\top \Lambda\, g(v)$, from two $
 # %% auto #0
 __all__ = ['gram_matrix', 'matrix_root', 'decompose', 'orient', 'box_points']
 
-# %% ../nbs/15_eigen.ipynb #ed682de1
+# %% ../nbs/15_eigen.ipynb #fc24a815
 import numpy as np
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 
 # %% ../nbs/15_eigen.ipynb #a6603b31
@@ -56,15 +57,14 @@ def orient(basis_values: Tensor, directions: Tensor) -> Tensor:
     extremes = torch.cat([torch.stack([part.amin(dim=0), part.amax(dim=0)]) for part in blocks])
     return torch.where(extremes.amax(dim=0) >= -extremes.amin(dim=0), directions, -directions)
 
-# %% ../nbs/15_eigen.ipynb #b2db7e97
+# %% ../nbs/15_eigen.ipynb #16b18043
 def box_points(
     box: np.ndarray, n_points: int, method: str = "sobol", random_state: int | None = 0
 ) -> np.ndarray:
     """Points (n_points, d) in a box (d, 2) of lower and upper limits, "sobol" or "random"."""
     if method == "sobol":
-        engine = torch.quasirandom.SobolEngine(len(box), scramble=False)
-        shift = np.random.default_rng(random_state).uniform(size=len(box))
-        unit = (engine.draw(n_points, dtype=torch.float64).numpy() + shift) % 1
+        engine = qmc.Sobol(len(box), seed=random_state)
+        unit = engine.random_base2(int(np.ceil(np.log2(n_points))))[:n_points]
     elif method == "random":
         unit = np.random.default_rng(random_state).uniform(size=(n_points, len(box)))
     else:

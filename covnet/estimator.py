@@ -26,7 +26,7 @@ from .settings import Settings, check_device, make_rng
 from .storage import read_model, write_model
 from .training import train
 
-# %% ../nbs/40_estimator.ipynb #7a0742b1
+# %% ../nbs/40_estimator.ipynb #eaa62cd6
 class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """The covariance of random fields, as g(u)' Lambda g(v) with a learned basis g.
 
@@ -253,7 +253,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return readers.unmask(self._operator.domain, np.asarray(values))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """One minus the relative squared distance to the covariance of `X` about the fitted mean."""
+        """1 - |C - fit|^2 / |C|^2, where C is the covariance of `X` about the fitted mean."""
         return covariance_score(self._operator, self._values(X))
 
     def score_samples(self, X: Any) -> np.ndarray:

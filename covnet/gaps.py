@@ -16,7 +16,7 @@ from .geometry import Lattice
 from .interpolation import Interpolator
 from .multiscale import fit_multiscale
 
-# %% ../nbs/27_gaps.ipynb #96b1fa3f
+# %% ../nbs/27_gaps.ipynb #bba03e2c
 def _draw(
     centred: np.ndarray, loadings: np.ndarray, residual: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -42,7 +42,7 @@ def complete(
     missing = np.isnan(values)
     filled = np.where(missing, np.nanmean(values, axis=0), values)
     # Each round forgets the observed share of the first guess, and less where gaps are wide.
-    n_rounds = int(np.clip(np.ceil(np.log(1e-3) / np.log(missing.mean() ** 0.5)), 2, 30))
+    n_rounds = int(np.clip(np.ceil(np.log(1e-2) / np.log(missing.mean() ** 0.5)), 2, 30))
     for _ in trange(n_rounds, desc="Gaps", disable=not verbose, leave=False):
         folds = make_folds(filled, weights, device=device)
         components = fit_multiscale(folds, lattice, interpolator)[0].split_components

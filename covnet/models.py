@@ -63,7 +63,7 @@ class Network(nn.Module):
         )
         return Network(weights, biases, self.activation)
 
-# %% ../nbs/13_models.ipynb #597a4868
+# %% ../nbs/13_models.ipynb #2c19f8cc
 def make_basis(
     architecture: str,
     n_dims: int,
@@ -74,6 +74,8 @@ def make_basis(
     generator: torch.Generator | None = None,
 ) -> Network:
     """One of the paper's networks, in float32, with Xavier-normal weights and zero biases.
+
+    The weights are drawn on the CPU, so that a seed gives the same start on every device.
 
     Parameters
     ----------
@@ -97,19 +99,19 @@ def make_basis(
     n_networks, n_outputs = (n_basis, 1) if architecture == "deep" else (1, n_basis)
     sizes = [n_dims, *([] if architecture == "shallow" else widths), n_outputs]
     weights = [
-        torch.randn(n_networks, n_out, n_in, generator=generator, dtype=torch.float32)
+        torch.randn(n_networks, n_out, n_in, generator=generator, dtype=torch.float32, device="cpu")
         * (2 / (n_in + n_out)) ** 0.5
         for n_in, n_out in pairwise(sizes)
     ]
     return Network(weights, [torch.zeros_like(weight[..., :1]) for weight in weights], activation)
 
-# %% ../nbs/13_models.ipynb #5912db8b
+# %% ../nbs/13_models.ipynb #2c7385e6
 @torch.no_grad()
 def spread(network: Network, generator: torch.Generator) -> Network:
     """Draw new weights, in place, under which the outputs vary across [-1, 1]^d."""
 
     def uniform(*shape: int) -> Tensor:
-        return 2 * torch.rand(*shape, generator=generator, dtype=torch.float32) - 1
+        return 2 * torch.rand(*shape, generator=generator, dtype=torch.float32, device="cpu") - 1
 
     n_networks, _, n_dims = network.weights[0].shape
     hidden = uniform(n_dims, 256).expand(n_networks, -1, -1)
@@ -124,7 +126,7 @@ def spread(network: Network, generator: torch.Generator) -> Network:
         hidden = ACTIVATIONS[network.activation](weight @ hidden + bias)
     return network
 
-# %% ../nbs/13_models.ipynb #948b01a6
+# %% ../nbs/13_models.ipynb #733349a9
 class Multiscale(nn.Module):
     """A basis interpolated from a table.
 
@@ -161,7 +163,7 @@ class Multiscale(nn.Module):
             self.table[needed].to(points.dtype),
             starts,
             mode="sum",
-            per_sample_weights=torch.as_tensor(matrix.data).to(points),
+            per_sample_weights=points.new_tensor(matrix.data),
         )
 
 # %% ../nbs/13_models.ipynb #e6045c15

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 
-# %% ../nbs/24_multiscale.ipynb #6523ea26
+# %% ../nbs/24_multiscale.ipynb #b809a217
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -20,44 +21,61 @@ from .interpolation import Interpolator
 from .models import Multiscale
 from .smoothing import smooth
 
-# %% ../nbs/24_multiscale.ipynb #33fede05
+# %% ../nbs/24_multiscale.ipynb #115ce37d
 MAX_RANK = 100  # of a basis whose size the user leaves open
 
 
 def _coefficients(folds: Folds, gram: Tensor, split: int, rank: int) -> Tensor:
     """Combinations (k, M) of rows with this Gram matrix that are a split's components."""
-    weights = folds.training[split]
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    train = (folds.centre(identity, split) * weights.sqrt()).T[weights > 0]
-    eigenvalues, vectors = torch.linalg.eigh(train @ gram @ train.T)
+    train, weight = folds.fold != split, folds.training[split].max()
+    centred = folds.centre(folds.centre(gram, split).T[train], split)[:, train]
+    eigenvalues, vectors = torch.linalg.eigh(weight * centred)
     # Below this level an eigenvalue is rounding error in the inner products.
     floor = max(10 * torch.finfo(folds.rows.dtype).eps, 1e-10) * gram.trace() / folds.n_fields
     rank = min(rank, int((eigenvalues > floor).sum()))
-    return (vectors.flip(1)[:, :rank] / eigenvalues.flip(0)[:rank].sqrt()).T @ train
+    coefficients = gram.new_zeros(rank, len(gram))
+    coefficients[:, train] = (vectors.flip(1) * (weight / eigenvalues.flip(0)).sqrt())[:, :rank].T
+    return coefficients
 
 
-def _rung(folds: Folds, smoothed: Tensor, rank: int) -> tuple[Tensor, list[Tensor], Spectra]:
-    """The Gram matrix of the smoothed rows, each split's coefficients, and their spectra."""
-    plain = smoothed is folds.rows
-    gram = folds.gram if plain else folds.products(smoothed, smoothed)
-    cross = folds.gram if plain else folds.products(smoothed, folds.rows)
+@dataclass(frozen=True, eq=False)
+class _Rung:
+    bandwidth: float
+    strength: float
+    gram: Tensor
+    coefficients: list[Tensor]
+    spectra: Spectra
+
+
+def _rung(
+    folds: Folds, bandwidth: float, strength: float, gram: Tensor, cross: Tensor, rank: int
+) -> _Rung:
+    """A rung, from the inner products of its rows with themselves and with the plain rows."""
     coefficients = [_coefficients(folds, gram, split, rank) for split in range(len(folds.slices))]
-    return gram, coefficients, make_spectra(folds, [part @ cross for part in coefficients])
+    spectra = make_spectra(folds, [part @ cross for part in coefficients])
+    return _Rung(bandwidth, strength, gram, coefficients, spectra)
 
 
 def pca_spectra(folds: Folds) -> Spectra:
     """The spectra of plain PCA."""
-    return _rung(folds, folds.rows, MAX_RANK)[2]
+    return _rung(folds, 0.0, 0.0, folds.gram, folds.gram, MAX_RANK).spectra
 
+# %% ../nbs/24_multiscale.ipynb #b40cf673
+def _ladder(folds: Folds, rows: Tensor, lattice: Lattice, rank: int) -> Iterator[_Rung]:
+    plain = folds.gram if rows is folds.rows else folds.products(rows, rows)
+    yield _rung(folds, 0.0, 0.0, plain, plain, rank)
+    bandwidth, buffer = 1.0, torch.empty_like(rows)
+    # Beyond four axes a lattice is too sparse to smooth on.
+    while bandwidth < max(lattice.shape) / 2 and len(lattice.shape) <= 4:
+        smoothed = smooth(rows, lattice, bandwidth, buffer)
+        own, cross = folds.products(smoothed, smoothed), folds.products(smoothed, rows)
+        for strength in (0.2, 0.4, 0.7, 1.0) if bandwidth == 1 else (1.0,):
+            blended = plain.lerp(cross, strength)
+            gram = blended.lerp(cross.T.lerp(own, strength), strength)
+            yield _rung(folds, bandwidth, strength, gram, blended, rank)
+        bandwidth *= 1.5
 
-def _ladder(lattice: Lattice) -> Iterator[float]:
-    """Bandwidths in cells. Beyond four axes a lattice is too sparse to smooth on."""
-    bandwidth = 0.0
-    while bandwidth == 0 or (bandwidth < max(lattice.shape) / 3 and len(lattice.shape) <= 4):
-        yield bandwidth
-        bandwidth = round(1.5 * bandwidth, 2) or 0.4
-
-# %% ../nbs/24_multiscale.ipynb #de3995f0
+# %% ../nbs/24_multiscale.ipynb #ec0f6385
 def fit_multiscale(
     folds: Folds,
     lattice: Lattice,
@@ -76,35 +94,32 @@ def fit_multiscale(
     pca : Spectra
         Those of the lowest rung, which is plain PCA.
     """
-    buffer, rungs = torch.empty_like(folds.rows), []
-    merits = [-np.inf]
-    for bandwidth in _ladder(lattice):
-        smoothed = smooth(folds.rows, lattice, bandwidth, buffer)
-        gram, coefficients, spectra = _rung(folds, smoothed, max(n_basis or 0, MAX_RANK))
-        rank = n_basis or spectra.rank()
-        merit = spectra.merit(rank)
-        if merit < merits[-1]:
+    rows, highest = smooth(folds.rows, lattice, 0), -np.inf
+    for rung in _ladder(folds, rows, lattice, max(n_basis or 0, MAX_RANK)):
+        if rung.strength == 0:
+            pca = rung.spectra
+        merit = rung.spectra.merit(n_basis or rung.spectra.rank())
+        if merit <= highest:
             break
-        merits.append(merit)
-        rungs.append((bandwidth, gram, coefficients, spectra, rank))
-    bandwidth, gram, coefficients, spectra, rank = rungs[int(np.argmax(merits[1:]))]
-    del buffer, smoothed
+        highest, best = merit, rung
+    rank = n_basis or best.spectra.rank()
     if not calibrate and n_basis is None:
-        rank = int(spectra.scores(spectra.fitted)[:rank].argmax()) + 1
+        rank = int(best.spectra.scores(best.spectra.fitted)[:rank].argmax()) + 1
 
     def components(combinations: Tensor) -> Tensor:
-        mixed = combinations[:rank].to(folds.rows.dtype) @ folds.rows
-        return smooth(mixed, lattice, bandwidth, mixed)
+        fields = combinations.to(rows.dtype) @ rows
+        return smooth(fields, lattice, best.bandwidth, fields, best.strength)
 
-    table = components(_coefficients(folds, gram, len(folds.slices), rank)).T
+    table = components(_coefficients(folds, best.gram, len(folds.slices), rank)).T
     # Rounding leaves the components nearly orthonormal. This finishes the job and keeps the order.
     directions = torch.linalg.cholesky(gram_matrix(table, folds.weights)).inverse().T
+    trusted = min(rank, best.spectra.fitted.shape[1])
     candidate = Candidate(
         Multiscale(table, interpolator),
         table,
         directions,
-        split_components=lambda split: components(coefficients[split]),
-        spectra=spectra,
-        smoothing=bandwidth,
+        split_components=lambda split: components(best.coefficients[split][:trusted]),
+        spectra=best.spectra,
+        smoothing=best.bandwidth * best.strength**0.5,
     )
-    return candidate, rungs[0][3]
+    return candidate, pca

@@ -20,7 +20,7 @@ from .loss import inner_product_loss
 from .models import Network
 from .profile import tabulate
 
-# %% ../nbs/26_paper.ipynb #74498b74
+# %% ../nbs/26_paper.ipynb #70f8c357
 def _criterion(values: Tensor, free: Tensor, table: Tensor, weights: Tensor, joint: bool) -> Tensor:
     weights = weights / weights.sum()
     if not joint:
@@ -42,14 +42,17 @@ def _train(
 ) -> tuple[Network, Tensor, dict[str, list[float]]]:
     """The best network and coefficients (N, R), in float64, and the history of the loss."""
     network = network.rebuild(lambda tensor: tensor.to(points.device))
-    free = torch.randn(len(values), network.n_basis, generator=generator, dtype=torch.float32)
+    free = torch.randn(
+        len(values), network.n_basis, generator=generator, dtype=torch.float32, device="cpu"
+    )
     free = (free * (2 / sum(free.shape)) ** 0.5).to(points.device).requires_grad_()
     optimiser = torch.optim.Adam([*network.parameters(), free], lr=0.01)
     norm = float(_criterion(values, 0 * free.detach(), network(points).detach(), weights, joint))
     history: dict[str, list[float]] = {"step": [], "train": []}
     lowest, best = np.inf, None
     for epoch in epochs:
-        for index in torch.randperm(len(points), generator=generator).to(points.device).split(500):
+        order = torch.randperm(len(points), generator=generator, device="cpu")
+        for index in order.to(points.device).split(500):
             optimiser.zero_grad()
             _criterion(
                 values[:, index], free, network(points[index]), weights[index], joint

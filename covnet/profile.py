@@ -5,10 +5,11 @@ r"""Gradient steps on the network alone, with $\Lambda$ solved exactly at each s
 # %% auto #0
 __all__ = ['RIDGE', 'tabulate', 'fit_profile']
 
-# %% ../nbs/25_profile.ipynb #5a445667
+# %% ../nbs/25_profile.ipynb #db51dacd
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import repeat
+from itertools import count
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -22,9 +23,8 @@ from .folds import Folds
 from .loss import profile_gain, ridge_inverse
 from .models import Network
 
-# %% ../nbs/25_profile.ipynb #2c10d035
+# %% ../nbs/25_profile.ipynb #030bb12b
 RIDGE = 1e-5
-_TOLERANCE = 2e-5  # the least rise of the held-out score that counts as progress
 _BATCH = 2048  # locations in a step
 _CHECK = 16384  # locations in a check of the held-out fields
 
@@ -76,37 +76,41 @@ def _held_out_gain(folds: Folds, gram: Tensor, scores: Tensor, leverage: float) 
         gain += 4 * size * (2 * fitted.mT @ target - fitted.mT @ gram @ fitted - size)
     return float(gain.mean())
 
-# %% ../nbs/25_profile.ipynb #a1f09494
-def _samples(
-    folds: Folds, points: Tensor, joint: bool, size: int, generator: torch.Generator
-) -> Iterator[_Sample]:
-    """An endless supply of `size` random locations, or of all if there are no more than that."""
-
-    def take(index: Tensor | slice) -> _Sample:
-        rows = [folds.rows[:, index], *([folds.mean_row[None, index]] if joint else [])]
-        weights = folds.weights[index].float()
-        return points[index].float(), torch.cat(rows).T.float(), weights / weights.sum()
-
-    if len(points) <= size:
-        yield from repeat(take(slice(None)))
-    while True:
-        order = torch.randperm(len(points), generator=generator).to(points.device)
-        for index in order[: len(order) // size * size].split(size):
-            yield take(index.sort().values)
+# %% ../nbs/25_profile.ipynb #2a8812e4
+def _shuffle(folds: Folds, points: Tensor, joint: bool, generator: torch.Generator) -> _Sample:
+    """All locations in a random order, so that any run of them is a random batch."""
+    order = torch.arange(len(points), device=points.device)
+    if len(points) > _BATCH:
+        order = torch.randperm(len(points), generator=generator, device="cpu").to(points.device)
+    rows = points.new_empty(len(points), len(folds.rows) + joint, dtype=torch.float32)
+    for places, columns in zip(order.argsort().split(512), folds.rows.split(512, 1), strict=True):
+        rows[places, : len(folds.rows)] = columns.T.float()
+    if joint:
+        rows[:, -1] = folds.mean_row[order]
+    return points[order].float(), rows, folds.weights[order].float()
 
 
-def _descend(
-    stack: Network, folds: Folds, splits: Tensor, batches: Iterator[_Sample]
-) -> Iterator[Tensor]:
-    """Take a step of Adam for each batch, and yield the training gains."""
-    parameters = list(stack.parameters())
+def _batch(sample: _Sample, size: int, step: int = 0) -> _Sample:
+    """The run of `size` locations for a step, with weights that sum to 1."""
+    start = step * size % len(sample[0]) if size < len(sample[0]) else 0
+    over = max(start + size - len(sample[0]), 0) if start else 0
+    points, rows, weights = (
+        torch.cat([part[start:], part[:over]]) if over else part[start : start + size]
+        for part in sample
+    )
+    return points, rows, weights / weights.sum()
+
+
+def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> Iterator[Tensor]:
+    """Take a step of Adam on each batch in turn, and yield the training gains."""
+    parameters: list[Tensor] = list(stack.parameters())
     first, second = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [p.new_zeros(()) for p in parameters]
     # Wide layers move as far as narrow ones only with smaller steps.
     rate = 0.02 * min(1, (20 / max(w.shape[-1] for w in stack.weights)) ** 0.5)
-    for batch in batches:
+    for step in count():
         with torch.enable_grad():
-            gain = _gain(folds, splits, *_moments(stack, batch, len(splits)))
+            gain = _gain(folds, splits, *_moments(stack, _batch(sample, _BATCH, step), len(splits)))
             gradients = list(torch.autograd.grad(gain.sum(), parameters))
         # The functional form spares the second that torch's optimiser class takes to import.
         with torch.no_grad():
@@ -131,17 +135,15 @@ def _directions(folds: Folds, table: Tensor, split: int) -> Tensor:
     root = matrix_root((scores * folds.training[split]) @ scores.T)
     return decompose(ridge_inverse(gram, RIDGE) @ root, gram, 1e-8)[1]
 
-# %% ../nbs/25_profile.ipynb #9cf24aaa
+# %% ../nbs/25_profile.ipynb #925ac58b
 def _candidate(
     folds: Folds, points: Tensor, stack: Network, splits: list[int], joint: bool
 ) -> Candidate:
     """The last network of a trained stack, with the others as its held-out evidence."""
-    networks = [
-        stack.rebuild(lambda tensor, i=i: tensor.chunk(len(splits))[i])  # type: ignore[misc]
-        for i in range(len(splits))
-    ]
     components = []
-    for network, split in zip(networks, splits, strict=True):
+    for place, split in enumerate(splits):
+        size = len(stack.weights[0]) // len(splits)
+        network = stack.rebuild(itemgetter(slice(place * size, (place + 1) * size)))
         table = tabulate(network, points)
         directions = _directions(folds, table, split)
         components.append((table @ directions).T.to(folds.rows.dtype))
@@ -153,7 +155,7 @@ def _candidate(
     by_split = components.__getitem__ if len(splits) > len(folds.slices) else None
     return Candidate(network, table, directions, by_split, spectra, mean=mean)
 
-# %% ../nbs/25_profile.ipynb #6e8e4725
+# %% ../nbs/25_profile.ipynb #5e8450e6
 def fit_profile(
     folds: Folds,
     points: Tensor,
@@ -186,9 +188,10 @@ def fit_profile(
     """
     splits = torch.tensor([*range(n_held_out), len(folds.slices)], device=points.device)
     stack = network.rebuild(lambda tensor: tensor.to(points.device).repeat(len(splits), 1, 1))
-    check = next(_samples(folds, points, joint, _CHECK, generator))
+    sample = _shuffle(folds, points, joint, generator)
+    check = _batch(sample, _CHECK)
     leverage, norm = float(check[2].square().sum()), float(folds.norms[:n_held_out].mean()) or 1.0
-    steps = _descend(stack, folds, splits, _samples(folds, points, joint, _BATCH, generator))
+    steps = _descend(stack, folds, splits, sample)
     history: dict[str, list[float]] = {"step": [], "train": [], "held_out": []}
     max_iter = max_iter or (1000 if joint else 400)
     best, kept, n_iter, progress_at, due = -np.inf, stack, 0, 0, 5
@@ -208,12 +211,13 @@ def fit_profile(
             history, (step, float(gains[-1]) / folds.norm, gain / norm), strict=True
         ):
             history[key].append(value)
-        if gain > best + _TOLERANCE * norm:
+        if gain > best + 0.05 * norm / folds.n_fields:  # far below the sampling error
             progress_at = step
         if gain > best:
             best, kept, n_iter = gain, stack.rebuild(Tensor.double), step
         if step >= 1.5 * progress_at + 20:
             break
+    del sample, check, steps  # they hold a copy of the rows
     return replace(
         _candidate(folds, points, kept, splits.tolist(), joint), history=history, n_iter=n_iter
     )

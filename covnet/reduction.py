@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['Block', 'merge_blocks', 'make_block', 'map_reduce', 'make_blocks', 'project']
 
-# %% ../nbs/20_reduction.ipynb #18e61d48
+# %% ../nbs/20_reduction.ipynb #84b232a6
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
 
-# %% ../nbs/20_reduction.ipynb #bd25772a
+# %% ../nbs/20_reduction.ipynb #3ddeba1a
 @dataclass(frozen=True, eq=False)
 class Block:
     """A summary of some fields.
@@ -45,7 +46,7 @@ def _shrink(rows: np.ndarray, weights: np.ndarray, rank: int) -> tuple[np.ndarra
     if not 0 < size < np.inf:  # constant fields, or gaps, which the block's mean also shows
         return rows[:rank], 0.0
     if rows.shape[1] <= rank:
-        return np.linalg.qr(rows, mode="r"), 0.0
+        return np.asarray(np.linalg.qr(rows, mode="r")), 0.0
     scaled = rows * (np.sqrt(weights) / size).astype(rows.dtype)
     eigenvalues, vectors = np.linalg.eigh((scaled @ scaled.T).astype(float))
     leading = np.ascontiguousarray(vectors[:, -rank:].T, dtype=rows.dtype)
@@ -128,7 +129,7 @@ def make_blocks(arrays: Sequence[Any], weights: np.ndarray, rank: int) -> list[B
     merge = partial(merge_blocks, weights=weights, rank=rank)
     return map_reduce(arrays, make_block, merge, weights, rank)
 
-# %% ../nbs/20_reduction.ipynb #7dd49b93
+# %% ../nbs/20_reduction.ipynb #5de07129
 def _sums(
     values: np.ndarray,
     centre: np.ndarray,
@@ -162,5 +163,5 @@ def project(
     left : (D,) array
         The sum of squared residuals at each location.
     """
-    (sums,) = map_reduce([values], _sums, np.add, centre, scale, components, weights)
+    (sums,) = map_reduce([values], _sums, add, centre, scale, components, weights)
     return sums[: len(components)], sums[len(components) :]

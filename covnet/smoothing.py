@@ -27,7 +27,7 @@ def _blur_axis(grids: Tensor, bandwidth: float, periodic: bool) -> Tensor:
     matrix = kernel[(steps[:size, None] - steps[:size]) % length]
     return grids[..., 0] @ matrix if grids.shape[2] == 1 else matrix @ grids
 
-# %% ../nbs/23_smoothing.ipynb #2bdde9d7
+# %% ../nbs/23_smoothing.ipynb #9a49843d
 def _blur(fields: Tensor, lattice: Lattice, index: Tensor | None, bandwidth: float) -> Tensor:
     grids = fields
     if index is not None:
@@ -39,7 +39,9 @@ def _blur(fields: Tensor, lattice: Lattice, index: Tensor | None, bandwidth: flo
     return grids if index is None else grids.gather(1, index.expand(len(fields), -1))
 
 
-def _local_means(fields: Tensor, lattice: Lattice, bandwidth: float, out: Tensor | None) -> Tensor:
+def _local_means(
+    fields: Tensor, lattice: Lattice, bandwidth: float, out: Tensor | None, strength: float
+) -> Tensor:
     n_cells = math.prod(lattice.shape)
     cells = torch.tensor(lattice.index, device=fields.device)
     index = None if cells.equal(torch.arange(n_cells, device=fields.device)) else cells
@@ -47,18 +49,24 @@ def _local_means(fields: Tensor, lattice: Lattice, bandwidth: float, out: Tensor
     out = torch.empty_like(fields) if out is None else out
     step = max(1, 2**19 // n_cells)  # small enough to stay in the cache
     for part, result in zip(fields.split(step), out.split(step), strict=True):
-        torch.div(_blur(part, lattice, index, bandwidth), mass, out=result)
+        torch.lerp(part, _blur(part, lattice, index, bandwidth).div_(mass), strength, out=result)
     return out
 
 
-def smooth(fields: Tensor, lattice: Lattice, bandwidth: float, out: Tensor | None = None) -> Tensor:
+def smooth(
+    fields: Tensor,
+    lattice: Lattice,
+    bandwidth: float,
+    out: Tensor | None = None,
+    strength: float = 1.0,
+) -> Tensor:
     """Local means of fields (n, D), under a Gaussian of `bandwidth` cells.
 
-    Locations that coincide get the same value, even at a bandwidth of 0. `out` is memory that
-    the result may use.
+    A `strength` below 1 blends them with the fields. Locations that coincide get the same value,
+    even at a bandwidth of 0. `out` is memory that the result may use.
     """
     if bandwidth > 0:
-        fields = _local_means(fields, lattice, bandwidth, out)
+        fields = _local_means(fields, lattice, bandwidth, out, strength)
     if lattice.sites is None:
         return fields
     sites = torch.tensor(lattice.sites, device=fields.device)

@@ -67,7 +67,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
-# %% ../nbs/38_storage.ipynb #50099d23
+# %% ../nbs/38_storage.ipynb #9a57db69
 def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     entries = archive.infolist()
     check_memory(
@@ -94,16 +94,11 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
     def tensor(name: str) -> torch.Tensor:
         return torch.as_tensor(arrays[name], device=device)
 
-    domain = Domain(
-        *(
-            arrays["locations"],
-            arrays["weights"],
-            tuple(metadata["domain"]["shape"]),
-            arrays["index"],
-        ),
-        *(metadata["domain"][key] for key in ("kind", "longitude", "meta")),
-        {name[7:]: array for name, array in arrays.items() if name.startswith("domain.")},
-    )
+    parts = metadata["domain"] | {key: arrays[key] for key in ("locations", "weights", "index")}
+    extras = {
+        key.removeprefix("domain."): arrays[key] for key in arrays if key.startswith("domain.")
+    }
+    domain = Domain(**parts | {"shape": tuple(parts["shape"]), "arrays": extras})
     matrix, offset, cells = (arrays[f"chart.{key}"] for key in ("matrix", "offset", "cells"))
     chart = Chart(matrix, offset, cells, domain.longitude, **metadata["chart"])
     basis: Network | Multiscale

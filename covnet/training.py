@@ -89,7 +89,7 @@ def _fit_network(
         verbose=verbose,
     )
 
-# %% ../nbs/29_training.ipynb #bf195fa0
+# %% ../nbs/29_training.ipynb #aaf62227
 def _make_operator(
     candidate: Candidate,
     values: Any,
@@ -100,15 +100,21 @@ def _make_operator(
 ) -> Operator:
     table, directions = candidate.table, orient(candidate.table, candidate.directions)
     rank = directions.shape[1]
-    # A multiscale basis fits its own fields too well to show their noise, so it always goes out of fold.
+    # A multiscale basis fits its own fields too well to show their noise.
     out_of_fold = settings.calibrate or candidate.smoothing is not None
     if out_of_fold:
         assert candidate.split_components is not None
         variances = measure(values, domain.weights, folds, candidate.split_components, True)
     if settings.calibrate:
-        eigenvalues = descending(variances.eigenvalues(settings.fit_noise))[:rank]
+        eigenvalues = variances.eigenvalues(settings.fit_noise)
+        if candidate.spectra is not None:
+            growth = candidate.spectra.growth()[: len(eigenvalues)]
+            eigenvalues = eigenvalues[: len(growth)] * growth
+        eigenvalues = descending(eigenvalues)[:rank]
         # The splits have fewer fields than the whole, and so at times fewer components.
         eigenvalues = np.pad(eigenvalues, (0, rank - len(eigenvalues)), "edge")
+        # Parting tied eigenvalues by a hair keeps the components the only eigenfunctions.
+        eigenvalues[1:] *= 0.9999 ** np.cumsum(np.diff(eigenvalues) == 0)
     else:
         components = (table @ directions.to(table.dtype)).T
         inside = measure(values, domain.weights, folds, lambda _: components, False)
@@ -131,11 +137,10 @@ def _make_operator(
     )
     return operator if settings.threshold is None else apply_threshold(operator, settings.threshold)
 
-# %% ../nbs/29_training.ipynb #b095d7c2
+# %% ../nbs/29_training.ipynb #bba766bc
 def _network_has_a_chance(multiscale: Candidate) -> bool:
-    return bool(
-        multiscale.smoothing and multiscale.smoothing > 1 and multiscale.basis.n_basis <= 20
-    )
+    n_locations, n_basis = multiscale.table.shape
+    return (multiscale.smoothing or 0) > 1 and n_basis <= 20 and n_locations <= 10_000
 
 
 def _merit(candidate: Candidate, n_splits: int) -> float:

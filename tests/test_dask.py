@@ -1,0 +1,70 @@
+"""Lazy data and clusters give what memory gives."""
+
+import os
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+from covnet import CovNet
+from covnet.domain import grid_domain
+from covnet.kernels import matern
+from covnet.simulation import simulate
+
+# More fields and locations than the folds keep, so the thin factor does lose something.
+X = simulate(matern(0.5, 0.3), grid_domain((16, 16)).locations, 1500, noise=0.5).reshape(-1, 16, 16)
+
+
+@pytest.fixture(scope="module")
+def in_memory():
+    return CovNet("multiscale").fit(X)
+
+
+def test_thin_factor_keeps_the_eigenvalues(in_memory):
+    exact = np.linalg.eigvalsh(np.cov(X.reshape(1500, -1).T, bias=True) / 256)[::-1]
+    assert 0 < in_memory.reduction_error_ < 0.01
+    plain = CovNet("multiscale", 10, calibrate=False, fit_noise=False).fit(X)
+    assert_allclose(plain.eigenvalues_[:5], exact[:5], rtol=0.02)
+
+
+def test_dask_agrees_with_memory(in_memory):
+    lazy = da.from_array(X, chunks=(170, 8, 16))
+    model = CovNet("multiscale").fit(lazy)
+    assert_allclose(model.eigenvalues_[:10], in_memory.eigenvalues_[:10], rtol=0.02)
+    assert_allclose(model.noise_variance_, in_memory.noise_variance_, rtol=0.02)
+    assert_allclose(model.transform(lazy), model.transform(X), atol=1e-10)
+
+
+def test_a_fit_reads_the_data_three_times():
+    reads = []
+
+    def read(block):
+        reads.append(len(block))
+        return block
+
+    lazy = da.from_array(X[:200], chunks=(20, 16, 16)).map_blocks(read, meta=np.empty((0, 0, 0)))
+    CovNet("multiscale").fit(lazy)
+    assert sum(reads) == 3 * 200
+
+
+def test_losing_a_worker_changes_nothing(tmp_path):
+    marker = tmp_path / "died"
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 5:
+            # The first read is the check of the input, and the second is the reduction.
+            with marker.open("a") as file:
+                file.write(".")
+            if marker.read_text() == "..":
+                os._exit(1)
+        return block
+
+    lazy = da.from_array(X[:800], chunks=(80, 16, 16))
+    expected = CovNet("multiscale").fit(lazy)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+        model = CovNet("multiscale").fit(lazy.map_blocks(die_once, meta=np.empty((0, 0, 0))))
+    assert len(marker.read_text()) >= 4
+    assert_allclose(model.eigenvalues_, expected.eigenvalues_, rtol=1e-8)
