@@ -70,7 +70,7 @@ def _true_mean(name: str, points: np.ndarray) -> np.ndarray:
         return 1 + np.cos(i * np.pi * x).prod(axis=1) @ (2 * (-1.0) ** i / i**2)
     return 1 + special.eval_legendre(i, x - 0.5).prod(axis=1) @ ((-1.0) ** i * (2 * i + 1))
 
-# %% ../nbs/64_experiments.ipynb #51d1e102
+# %% ../nbs/64_experiments.ipynb #af1ae14e
 class _Case(NamedTuple):
     part: str
     kernel: str
@@ -129,8 +129,9 @@ def _grids(case: _Case, size: str) -> dict[str, dict[str, list[Any]]]:
         deep = {"n_basis": [5, 10] if flat else [10], "depth": [2]}
         shared = {"n_basis": [20, 40], "depth": [2, 3] if flat else [2]}
     else:
-        shallow, deep = {"n_basis": [40]}, {"n_basis": [10], "depth": [2]}
-        shared = {"n_basis": [40], "depth": [2]}
+        size_of_basis = min(40, case.K**case.d // 2)  # noise shows only outside the basis
+        shallow, deep = {"n_basis": [size_of_basis]}, {"n_basis": [10], "depth": [2]}
+        shared = shallow | {"depth": [2]}
     grids = {"shallow": shallow, "deep": deep, "deepshared": shared}
     return {
         name: {"architecture": [name], "calibrate": [False], "verbose": [False], **grid}

@@ -49,34 +49,44 @@ def _gain(folds: Folds, splits: Tensor, gram: Tensor, scores: Tensor) -> Tensor:
     mean = mean + scores @ (folds.training[splits] * folds.ones)[..., None]
     return profile_gain(inverse, moments + mean @ mean.mT) + profile_gain(inverse, mean @ mean.mT)
 
-# %% ../nbs/25_profile.ipynb #8f2d2fde
-def _held_out_gain(folds: Folds, gram: Tensor, scores: Tensor, leverage: float) -> float:
-    """The mean held-out gain of the first S splits, from their moments."""
+# %% ../nbs/25_profile.ipynb #4009cd70
+def _held_out_gains(folds: Folds, gram: Tensor, scores: Tensor, leverage: float) -> Tensor:
+    """Terms that add up to the mean held-out gain of the first S splits, given their moments."""
     splits = torch.arange(len(gram), device=gram.device)
     inverse, (scores, mean) = ridge_inverse(gram, RIDGE), scores.tensor_split([len(folds.ones)], -1)
     centred = folds.centre(scores, splits)
-    train, test = (
-        (centred * w[splits, None]) @ centred.mT for w in (folds.training, folds.held_out)
-    )
+    share = folds.sizes[: len(gram)] / folds.n_fields
+    unseen = folds.totals[: len(gram)].clip(min=1e-12)
+    seen = ((1 - share * unseen) / (1 - share)).clip(min=1e-12)
+    weights = folds.held_out[splits] * gram.new_tensor(seen / unseen)[:, None]
+    train, test = ((centred * w[:, None]) @ centred.mT for w in (folds.training[splits], weights))
 
     def trace(first: Tensor, second: Tensor) -> Tensor:
         return (first * second.mT).sum(dim=(1, 2), keepdim=True)
 
-    outside = gram.new_tensor(folds.totals[: len(gram), None, None]) - trace(inverse, test)
+    outside = gram.new_tensor(seen[:, None, None]) - trace(inverse, test)
     noise = outside.clamp_min(0) / (1 - leverage * trace(inverse, gram)).clamp_min(0.1)
     floor = noise * leverage * gram
     best = inverse @ (train - floor) @ inverse
-    gain = 2 * trace(best, test - floor) - trace(best @ gram, best @ gram)
+    shared = -2 * trace(best, floor) - trace(best @ gram, best @ gram)
     if mean.numel():
         # Near the best mean m, the criterion grows as 4 |m|^2 times the mean's squared error.
         fitted = inverse @ (mean + scores @ (folds.training[splits] * folds.ones)[..., None])
-        unseen = (folds.fold == splits[:, None]) * folds.ones
-        target = mean + scores @ (unseen / unseen.square().sum(dim=1, keepdim=True))[..., None]
+        own = (folds.fold == splits[:, None]) * folds.ones
+        target = mean + scores @ (own / own.square().sum(dim=1, keepdim=True))[..., None]
         size = float(folds.mean_row.square() @ folds.weights.double())
-        gain += 4 * size * (2 * fitted.mT @ target - fitted.mT @ gram @ fitted - size)
-    return float(gain.mean())
+        shared += 4 * size * (2 * fitted.mT @ target - fitted.mT @ gram @ fitted - size)
+    held = weights > 0
+    terms = 2 * weights * (centred * (best @ centred)).sum(dim=1)
+    return (terms + shared[:, 0] / held.sum(dim=1, keepdim=True))[held] / len(gram)
 
-# %% ../nbs/25_profile.ipynb #2a8812e4
+
+def _clearly_worse(terms: Tensor, best: Tensor) -> bool:
+    """Whether the gain lies more than two standard errors below the best so far."""
+    fall = best - terms
+    return bool(fall.sum() > 2 * fall.std() * len(fall) ** 0.5)
+
+# %% ../nbs/25_profile.ipynb #996c4f79
 def _shuffle(folds: Folds, points: Tensor, joint: bool, generator: torch.Generator) -> _Sample:
     """All locations in a random order, so that any run of them is a random batch."""
     order = torch.arange(len(points), device=points.device)
@@ -101,8 +111,8 @@ def _batch(sample: _Sample, size: int, step: int = 0) -> _Sample:
     return points, rows, weights / weights.sum()
 
 
-def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> Iterator[Tensor]:
-    """Take a step of Adam on each batch in turn, and yield the training gains."""
+def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> Iterator[None]:
+    """Take a step of Adam on each batch in turn."""
     parameters: list[Tensor] = list(stack.parameters())
     first, second = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [p.new_zeros(()) for p in parameters]
@@ -119,7 +129,7 @@ def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> I
                 fused=True, amsgrad=False, maximize=True,
                 lr=rate, beta1=0.9, beta2=0.95, eps=1e-12, weight_decay=0.0,
             )  # fmt: skip
-        yield gain.detach()
+        yield
 
 # %% ../nbs/25_profile.ipynb #2f3b3718
 @torch.no_grad()
@@ -155,7 +165,7 @@ def _candidate(
     by_split = components.__getitem__ if len(splits) > len(folds.slices) else None
     return Candidate(network, table, directions, by_split, spectra, mean=mean)
 
-# %% ../nbs/25_profile.ipynb #5e8450e6
+# %% ../nbs/25_profile.ipynb #6f9e0cbf
 def fit_profile(
     folds: Folds,
     points: Tensor,
@@ -193,30 +203,37 @@ def fit_profile(
     leverage, norm = float(check[2].square().sum()), float(folds.norms[:n_held_out].mean()) or 1.0
     steps = _descend(stack, folds, splits, sample)
     history: dict[str, list[float]] = {"step": [], "train": [], "held_out": []}
+    # The training score is 1 for a perfect fit. The joint criterion has terms for the mean too.
+    offset = 0.0
+    if joint:
+        mean = check[1][:, -1] * check[2]
+        products = (mean @ check[1]).double().square()
+        offset = 2 * float(products[-1] + products[:-1].sum() / folds.n_fields)
     max_iter = max_iter or (1000 if joint else 400)
-    best, kept, n_iter, progress_at, due = -np.inf, stack, 0, 0, 5
+    best: tuple[Tensor, Network, int] | None = None
+    record, progress_at, alarms, due = -np.inf, 0, 0, 5
     for step in tqdm(range(1, max_iter + 1), "CovNet", disable=not verbose, leave=False):
-        gains = next(steps)
+        next(steps)
         if step < min(due, max_iter):
             continue
-        due = step + max(5, step // 6)
+        due = step + max(5, step // 8)
         with torch.no_grad():
-            parts = [
-                _moments(stack, part, len(splits))
-                for part in zip(*(tensor.split(_BATCH) for tensor in check), strict=True)
-            ]
-        gram, scores = (torch.stack(part).sum(dim=0)[:-1] for part in zip(*parts, strict=True))
-        gain = _held_out_gain(folds, gram, scores, leverage)
-        for key, value in zip(
-            history, (step, float(gains[-1]) / folds.norm, gain / norm), strict=True
-        ):
+            blocks = zip(*(tensor.split(_BATCH) for tensor in check), strict=True)
+            parts = [_moments(stack, block, len(splits)) for block in blocks]
+        gram, scores = (torch.stack(part).sum(dim=0) for part in zip(*parts, strict=True))
+        terms = _held_out_gains(folds, gram[:-1], scores[:-1], leverage)
+        trained = float(_gain(folds, splits[-1:], gram[-1:], scores[-1:]) - offset) / folds.norm
+        for key, value in zip(history, (step, trained, float(terms.sum()) / norm), strict=True):
             history[key].append(value)
-        if gain > best + 0.05 * norm / folds.n_fields:  # far below the sampling error
-            progress_at = step
-        if gain > best:
-            best, kept, n_iter = gain, stack.rebuild(Tensor.double), step
-        if step >= 1.5 * progress_at + 20:
+        current = terms, stack.rebuild(Tensor.double), step
+        if best is None or terms.sum() > best[0].sum():
+            best = current
+        if trained > record + 0.15 / folds.n_fields:  # far below the sampling error
+            record, progress_at = trained, step
+        alarms = alarms + 1 if _clearly_worse(terms, best[0]) else 0
+        if alarms == 3 or step >= 1.25 * progress_at + 20:
             break
+    _, kept, n_iter = best if alarms and best else current
     del sample, check, steps  # they hold a copy of the rows
     return replace(
         _candidate(folds, points, kept, splits.tolist(), joint), history=history, n_iter=n_iter

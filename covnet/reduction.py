@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-# %% ../nbs/20_reduction.ipynb #3ddeba1a
+# %% ../nbs/20_reduction.ipynb #b4ee819d
 @dataclass(frozen=True, eq=False)
 class Block:
     """A summary of some fields.
@@ -37,6 +37,10 @@ class Block:
     rows: np.ndarray
     error: float = 0.0
 
+    def __sizeof__(self) -> int:
+        # A Dask worker spills to disk only the memory that it knows about.
+        return self.rows.nbytes + self.mean.nbytes + self.squares.nbytes
+
 
 def _shrink(rows: np.ndarray, weights: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
     """At most `rank` rows with nearly the same scatter, and the largest eigenvalue dropped."""
@@ -47,8 +51,11 @@ def _shrink(rows: np.ndarray, weights: np.ndarray, rank: int) -> tuple[np.ndarra
         return rows[:rank], 0.0
     if rows.shape[1] <= rank:
         return np.asarray(np.linalg.qr(rows, mode="r")), 0.0
-    scaled = rows * (np.sqrt(weights) / size).astype(rows.dtype)
-    eigenvalues, vectors = np.linalg.eigh((scaled @ scaled.T).astype(float))
+    roots, gram = (np.sqrt(weights) / size).astype(rows.dtype), np.zeros((len(rows), len(rows)))
+    for start in range(0, len(roots), 8192):
+        scaled = rows[:, start : start + 8192] * roots[start : start + 8192]
+        gram += scaled @ scaled.T
+    eigenvalues, vectors = np.linalg.eigh(gram)
     leading = np.ascontiguousarray(vectors[:, -rank:].T, dtype=rows.dtype)
     return leading @ rows, max(float(eigenvalues[-rank - 1]), 0.0) * size**2
 

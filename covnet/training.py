@@ -26,7 +26,7 @@ from .paper import fit_paper
 from .profile import fit_profile
 from .settings import Settings, make_rng
 
-# %% ../nbs/29_training.ipynb #a7fc0dc0
+# %% ../nbs/29_training.ipynb #0802ca4b
 def _shows_progress(settings: Settings) -> bool:
     if settings.verbose == "auto":
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -52,6 +52,8 @@ def _fit_network(
     joint, verbose = settings.fit_mean == "joint", _shows_progress(settings)
     limits = (10, 20) if architecture == "deep" else (20, 50)
     n_basis = int(settings.n_basis or (limits[1] if joint else np.clip(pca.rank(), *limits)))
+    if settings.n_basis is None:
+        n_basis = min(n_basis, max(len(points) // 2, 1))  # the noise shows only outside the basis
     generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     width = None if settings.width is None else np.asarray(settings.width).tolist()
     network = make_basis(
