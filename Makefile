@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 # Two workers with one thread each are faster here than one worker with two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-slow lint docs export
+.PHONY: demo test test-slow lint docs export benchmark study
 
 demo: .venv/core  ## Fit a whole-brain run and write demo/report.html
 	$(BIN)/covnet demo -o demo
@@ -22,6 +22,12 @@ lint: .venv/dev
 
 docs: .venv/dev  ## Build the site into _docs/html
 	$(BIN)/sphinx-build -M html nbs _docs -c docs -W --keep-going -q
+
+benchmark: .venv/dev  ## Speed and memory, into benchmarks/results
+	$(BIN)/python benchmarks/run.py
+
+study: .venv/dev  ## The simulation study, into results/standard; resumes where it stopped
+	$(BIN)/python -m covnet.study --jobs 2
 
 export: .venv/dev  ## Format the notebooks, write the modules, clean the notebooks
 	$(BIN)/ruff format --quiet .

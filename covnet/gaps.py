@@ -5,27 +5,28 @@
 # %% auto #0
 __all__ = ['complete']
 
-# %% ../nbs/27_gaps.ipynb #f83d6b15
+# %% ../nbs/27_gaps.ipynb #da6a37eb
 import numpy as np
 from tqdm.auto import trange
 
 from .calibration import descending, measure
-from .conditioning import posteriors
+from .conditioning import posteriors, trial_errors, widening
 from .folds import make_folds
 from .geometry import Lattice
 from .interpolation import Interpolator
 from .multiscale import fit_multiscale
 
-# %% ../nbs/27_gaps.ipynb #bba03e2c
-def _draw(
+# %% ../nbs/27_gaps.ipynb #01a810c9
+def _predict(
     centred: np.ndarray, loadings: np.ndarray, residual: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Fields (n, D) with each gap replaced by a draw given the field's observed entries."""
-    coefficients = rng.standard_normal((len(centred), loadings.shape[1]))
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of fields (n, D) given their observed entries, and a draw."""
+    expected = np.empty((len(centred), loadings.shape[1]))
+    deviations = rng.standard_normal(expected.shape)
     for rows, means, root in posteriors(loadings, residual, centred):
-        coefficients[rows] = means + coefficients[rows] @ root
-    draws = coefficients @ loadings.T + np.sqrt(residual) * rng.standard_normal(centred.shape)
-    return np.where(np.isnan(centred), draws, centred)
+        expected[rows], deviations[rows] = means, deviations[rows] @ root
+    mean, noise = expected @ loadings.T, np.sqrt(residual) * rng.standard_normal(centred.shape)
+    return mean, mean + deviations @ loadings.T + noise
 
 
 def complete(
@@ -37,24 +38,36 @@ def complete(
     *,
     device: str = "cpu",
     verbose: bool = False,
-) -> np.ndarray:
-    """A copy of fields (N, D) with draws in place of NaN, on which any solver can run."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Complete fields (N, D) that have NaN in their gaps.
+
+    Returns
+    -------
+    predicted, drawn : (N, D) arrays
+        Copies with predictions in the gaps, and with random draws.
+    widening : float
+        The factor by which error bars in gaps were too narrow, out of fold.
+    """
     missing = np.isnan(values)
-    filled = np.where(missing, np.nanmean(values, axis=0), values)
+    predicted = np.where(missing, np.nanmean(values, axis=0), values)
+    drawn = predicted.copy()
     # Each round forgets the observed share of the first guess, and less where gaps are wide.
     n_rounds = int(np.clip(np.ceil(np.log(1e-2) / np.log(missing.mean() ** 0.5)), 2, 30))
-    for _ in trange(n_rounds, desc="Gaps", disable=not verbose, leave=False):
-        folds = make_folds(filled, weights, device=device)
+    errors = []
+    for number in trange(n_rounds, desc="Gaps", disable=not verbose, leave=False):
+        folds = make_folds(drawn, weights, device=device)
         components = fit_multiscale(folds, lattice, interpolator)[0].split_components
         assert components is not None
-        variances = measure(filled, weights, folds, components, held_out=True)
+        variances = measure(drawn, weights, folds, components, held_out=True)
         roots = np.sqrt(descending(variances.eigenvalues(fit_noise=True)))
         for split, part in enumerate(folds.slices):
             functions = components(split).cpu().numpy()
             centred = (values[part] - folds.means[-1]) / folds.scale
             loadings = functions.T * roots[: len(functions)]
-            draws = _draw(centred, loadings, variances.residual(fit_noise=True), rng)
-            filled[part] = np.where(
-                missing[part], folds.means[-1] + folds.scale * draws, values[part]
-            )
-    return filled
+            residual = variances.residual(fit_noise=True)
+            if number == n_rounds - 1:
+                errors.append(trial_errors(loadings, residual, centred))
+            guesses = _predict(centred, loadings, residual, rng)
+            for copy, guess in zip((predicted, drawn), guesses, strict=True):
+                np.copyto(copy[part], folds.means[-1] + folds.scale * guess, where=missing[part])
+    return predicted, drawn, widening(np.concatenate(errors))

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['train']
 
-# %% ../nbs/29_training.ipynb #011378e7
+# %% ../nbs/29_training.ipynb #653bb4d6
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -176,7 +177,7 @@ def _selection(
         }
     return selection
 
-# %% ../nbs/29_training.ipynb #6758c7b0
+# %% ../nbs/29_training.ipynb #843ba884
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
     """The operator fitted to checked fields, and a record of the fit that JSON can hold."""
     values, domain, rng = fields.values, fields.domain, make_rng(settings.random_state)
@@ -185,12 +186,13 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         make_lattice(domain, chart),
         Interpolator(chart(domain.locations), chart.cells),
     )
-    rank, missing_share = max(128, settings.n_basis or 0), 0.0
+    rank, missing_share, widening = max(128, settings.n_basis or 0), 0.0, 1.0
     folds = make_folds(values, domain.weights, rank, settings.device)
-    if np.isnan(folds.scale):
+    measured, total_variance = values, folds.scale**2
+    if np.isnan(total_variance):
         values = _in_memory(values, "A fit with gaps")
         missing_share, verbose = float(np.isnan(values).mean()), _shows_progress(settings)
-        values = complete(
+        values, measured, widening = complete(
             values,
             domain.weights,
             lattice,
@@ -200,6 +202,7 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
             verbose=verbose,
         )
         folds = make_folds(values, domain.weights, rank, settings.device)
+        total_variance = float(measured.var(axis=0, dtype=float) @ domain.weights)
 
     candidates, auto = {}, settings.architecture == "auto"
     if settings.architecture == "multiscale" or (auto and not settings.needs_network):
@@ -223,9 +226,10 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         "history": candidates[chosen].history,
         "n_iter": candidates[chosen].n_iter,
         "n_fields": folds.n_fields,
-        "total_variance": folds.scale**2,
+        "total_variance": total_variance,
         "reduction_error": folds.error,
         "missing_share": missing_share,
         "dropped": {reason: int(count) for reason, count in fields.dropped.items()},
     }
-    return _make_operator(candidates[chosen], values, domain, chart, folds, settings), record
+    operator = _make_operator(candidates[chosen], measured, domain, chart, folds, settings)
+    return replace(operator, widening=widening), record

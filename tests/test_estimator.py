@@ -152,7 +152,9 @@ def test_awkward_data(name, architecture):
 
 def test_repeated_locations_share_their_eigenfunctions():
     twice = np.vstack([GRID, GRID[:20]])
-    fitted = CovNet("multiscale").fit(simulate(brownian_sheet, twice, 60, noise=0.1), locations=twice)
+    fitted = CovNet("multiscale").fit(
+        simulate(brownian_sheet, twice, 60, noise=0.1), locations=twice
+    )
     assert_allclose(fitted.eigenfunctions(twice).T, fitted.components_, atol=1e-8)
 
 

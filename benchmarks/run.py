@@ -1,0 +1,131 @@
+"""Measure speed and memory, and write the tables in benchmarks/results/. Use an idle machine."""
+
+import argparse
+import multiprocessing
+import os
+import platform
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+BRAIN, SCANS = (64, 64, 33), 225
+RECIPE = {"solver": "paper", "calibrate": False, "fit_noise": False}
+
+
+def _call(name: str, *arguments: Any) -> Any:
+    return getattr(import_module("measure"), name)(*arguments)
+
+
+def measure(name: str, *arguments: Any) -> Any:
+    """Call a function of measure.py in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_call, name, *arguments).result()
+
+
+def table(*rows: list[str]) -> str:
+    rule = ["---", *["---:"] * (len(rows[0]) - 1)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
+
+
+def solver() -> str:
+    network = {"architecture": "deepshared", "n_basis": 20, "depth": 2}
+    case = "fit", "CovNet", 500, (25, 25)
+    results = {
+        "paper recipe, 10,000 epochs": measure(*case, network | RECIPE, 1),
+        "fast solver": measure(*case, network),
+        "fast solver, `calibrate=False`": measure(*case, network | {"calibrate": False}),
+        "`CovNet()`, for comparison": measure(*case, {}),
+    }
+    slowest = next(iter(results.values()))["seconds"]
+    rows = [
+        [name, f"{r['seconds']:.2f}", f"{slowest / r['seconds']:.0f}", f"{r['score']:.4f}"]
+        for name, r in results.items()
+    ]
+    return table(["", "seconds", "times faster", "held-out score"], *rows)
+
+
+def brain() -> str:
+    network = {"architecture": "deepshared", "n_basis": 30, "depth": 5}
+    results = {
+        "scikit-learn, randomised PCA, 30 components": measure("fit", "PCA", SCANS, BRAIN, {}),
+        "xeofs, 30 modes": measure("fit", "xeofs", SCANS, BRAIN, {}),
+        "`CovNet()`": measure("fit", "CovNet", SCANS, BRAIN, {}),
+        "deepshared, fast solver": measure("fit", "CovNet", SCANS, BRAIN, network, 1),
+    }
+    recipe = measure("recipe_seconds", SCANS, BRAIN, network | RECIPE, 1000)
+    brief = measure("fit", "CovNet", SCANS, BRAIN, network | RECIPE | {"max_iter": 1}, 1)
+    pca, *_, fast = (result["seconds"] for result in results.values())
+    results["deepshared, paper recipe (extrapolated)"] = brief | {"seconds": recipe, "score": None}
+    rows = [
+        [name, f"{r['seconds']:.1f}", f"{r['seconds'] / pca:.1f}", f"{r['memory'] / r['data']:.1f}"]
+        + ["not run" if r["score"] is None else f"{r['score']:.3f}"]
+        for name, r in results.items()
+    ]
+    header = ["", "seconds", "time ÷ PCA's", "peak memory ÷ data", "held-out score"]
+    return table(header, *rows) + f"\nThe fast solver is {recipe / fast:.0f} times faster here.\n"
+
+
+def growth() -> str:
+    cases = [(SCANS, (30, 30, 15)), (SCANS, BRAIN), (SCANS, (138, 138, 71)), (10 * SCANS, BRAIN)]
+    results = [measure("fit", "CovNet", *case, {}) for case in cases]
+    steps = {
+        "13,500 → 135,168 locations, 225 fields": results[0:2],
+        "135,168 → 1,352,124 locations, 225 fields": results[1:3],
+        "225 → 2,250 fields, 135,168 locations": results[1::2],
+    }
+    rows = [
+        [name, *(f"{large[key] / small[key]:.1f}" for key in ("seconds", "memory"))]
+        for name, (small, large) in steps.items()
+    ]
+    return table(["ten times the size", "time grows by", "memory grows by"], *rows)
+
+
+def cohort() -> str:
+    n_runs, limit = 50, 10**9
+    with tempfile.TemporaryDirectory() as folder:
+        result = measure("cohort", Path(folder), n_runs, SCANS, BRAIN, limit)
+    hours = result["seconds"] * 1200 / n_runs / 3600
+    return table(
+        [f"{n_runs} runs on two workers", ""],
+        ["size on disk", f"{result['disk'] / 1e9:.1f} GB"],
+        ["size ÷ the memory allowed to both workers", f"{result['disk'] / 2 / limit:.2f}"],
+        ["peak memory of the calling process", f"{result['client'] / 1e9:.1f} GB"],
+        ["time, reading and cleaning included", f"{result['seconds']:.0f} s"],
+        ["ten leading eigenvalues against a fit in memory", f"within {result['difference']:.2%}"],
+        ["**estimate** for 1,200 runs (146 GB), in proportion", f"{hours:.1f} h"],
+    )
+
+
+def machine() -> str:
+    processor, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists():
+        lines = info.read_text().splitlines()
+        processor = next((x.split(": ")[1] for x in lines if x.startswith("model name")), processor)
+    names = ("torch", "numpy", "scikit-learn", "xeofs", "dask")
+    software = ", ".join(f"{name} {version(name)}" for name in names)
+    return (
+        f"{os.cpu_count()} cores ({processor}, {platform.machine()}), no GPU. "
+        f"Python {platform.python_version()}, {software}.\n"
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (solver, brain, growth, cohort)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    names = parser.parse_args().parts or list(parts)
+    if unknown := set(names) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    folder = Path(__file__).parent / "results"
+    folder.mkdir(exist_ok=True)
+    for part in [machine, *(parts[name] for name in names)]:
+        text = part()
+        (folder / f"{part.__name__}.md").write_text(text, encoding="utf-8")
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()

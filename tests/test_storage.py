@@ -1,0 +1,108 @@
+"""Model files: old formats, damage, and failed writes."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from covnet import CovNet, load
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.mark.parametrize("name", ["multiscale_image", "deep_joint_grid", "deepshared_globe"])
+def test_format_1_opens(name):
+    """These files and their results were written by the first release. Never regenerate them."""
+    expected = json.loads((FORMATS / "format_1.json").read_text())[name]
+    model, at = load(FORMATS / f"format_1_{name}.npz"), np.array(expected["at"])
+    assert_allclose(model.eigenvalues_, expected["eigenvalues"], rtol=1e-12)
+    assert_allclose(model.covariance(at), expected["covariance"], rtol=1e-7)
+    assert_allclose(model.mean(at), expected["mean"], rtol=1e-7)
+    assert_allclose(model.krige([1.0], at[:1], at), expected["kriged"], rtol=1e-7)
+    restored = model.unmask(model.components_)
+    assert [type(restored).__name__, list(restored.shape)] == expected["unmasked"]
+    assert model.selection_ == expected["selection"]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return CovNet("multiscale").fit(np.random.default_rng(0).normal(size=(12, 4, 3)).cumsum(axis=1))
+
+
+@pytest.fixture
+def path(model, tmp_path):
+    model.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, **changes):
+    with np.load(path) as file:
+        arrays = {
+            name: array for name, array in (dict(file) | changes).items() if array is not None
+        }
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def test_newer_format(path):
+    rewrite(path, metadata=np.frombuffer(b'{"format": 99}', dtype=np.uint8))
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"metadata": None}, "lacks 'metadata'"),
+        ({"mean": np.zeros(3)}, "number of locations"),
+        ({"eigenvalues": np.ones(99)}, "do not match"),
+        ({"index": np.arange(12) + 5}, "outside its grid"),
+        ({"residual": np.full(12, np.nan)}, "not finite"),
+        ({"mean": np.array([print], dtype=object)}, "pickled"),
+    ],
+)
+def test_entries_that_do_not_fit(path, changes, cause):
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=cause):
+        load(path)
+
+
+def test_declared_size_is_checked_before_allocating(path):
+    header = io.BytesIO()
+    declared = {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    np.lib.format.write_array_header_1_0(header, declared)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("domain.huge.npy", header.getvalue())
+    with pytest.raises(ValueError, match="declares a size"):
+        load(path)
+
+
+def test_cut_or_changed_bytes_are_refused_or_harmless(model, path):
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    for place in rng.integers(len(whole), size=150):
+        path.write_bytes(whole[:place])
+        with pytest.raises(ValueError, match="damaged"):
+            load(path)
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
+        try:
+            loaded = load(path)
+        except ValueError as error:
+            assert "damaged" in str(error)
+        else:  # a byte of the archive's own bookkeeping, such as a date
+            assert_allclose(loaded.components_, model.components_, rtol=1e-12)
+
+
+def test_a_full_disk_leaves_the_earlier_file(model, path, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="No space"):
+        model.save(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
