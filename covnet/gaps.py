@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['complete']
 
-# %% ../nbs/27_gaps.ipynb #da6a37eb
+# %% ../nbs/27_gaps.ipynb #f83d6b15
 import numpy as np
 from tqdm.auto import trange
 
 from .calibration import descending, measure
-from .conditioning import posteriors, trial_errors, widening
+from .conditioning import posteriors
 from .folds import make_folds
 from .geometry import Lattice
 from .interpolation import Interpolator
 from .multiscale import fit_multiscale
 
-# %% ../nbs/27_gaps.ipynb #01a810c9
+# %% ../nbs/27_gaps.ipynb #aec7c1f6
 def _predict(
     centred: np.ndarray, loadings: np.ndarray, residual: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -38,23 +38,20 @@ def complete(
     *,
     device: str = "cpu",
     verbose: bool = False,
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Complete fields (N, D) that have NaN in their gaps.
 
     Returns
     -------
     predicted, drawn : (N, D) arrays
         Copies with predictions in the gaps, and with random draws.
-    widening : float
-        The factor by which error bars in gaps were too narrow, out of fold.
     """
     missing = np.isnan(values)
     predicted = np.where(missing, np.nanmean(values, axis=0), values)
     drawn = predicted.copy()
     # Each round forgets the observed share of the first guess, and less where gaps are wide.
     n_rounds = int(np.clip(np.ceil(np.log(1e-2) / np.log(missing.mean() ** 0.5)), 2, 30))
-    errors = []
-    for number in trange(n_rounds, desc="Gaps", disable=not verbose, leave=False):
+    for _ in trange(n_rounds, desc="Gaps", disable=not verbose, leave=False):
         folds = make_folds(drawn, weights, device=device)
         components = fit_multiscale(folds, lattice, interpolator)[0].split_components
         assert components is not None
@@ -65,9 +62,7 @@ def complete(
             centred = (values[part] - folds.means[-1]) / folds.scale
             loadings = functions.T * roots[: len(functions)]
             residual = variances.residual(fit_noise=True)
-            if number == n_rounds - 1:
-                errors.append(trial_errors(loadings, residual, centred))
             guesses = _predict(centred, loadings, residual, rng)
             for copy, guess in zip((predicted, drawn), guesses, strict=True):
                 np.copyto(copy[part], folds.means[-1] + folds.scale * guess, where=missing[part])
-    return predicted, drawn, widening(np.concatenate(errors))
+    return predicted, drawn

@@ -51,7 +51,7 @@ def evaluate(basis: Network | Multiscale, points: np.ndarray, directions: Tensor
         result[start : start + 4096] = (basis(block) @ directions).cpu().numpy()
     return result
 
-# %% ../nbs/16_operator.ipynb #1a5f9444
+# %% ../nbs/16_operator.ipynb #cdf3da4d
 @dataclass(frozen=True, eq=False)
 class Operator:
     """A fitted covariance, with its mean and residual variance.
@@ -71,8 +71,6 @@ class Operator:
         The variance of white noise that was taken off the eigenvalues.
     mean_coefficients : (R,) tensor or None
         The mean in the basis, if it was fitted with the covariance.
-    widening : float
-        The least factor on the standard deviations of filled gaps.
     """
 
     domain: Domain
@@ -84,7 +82,6 @@ class Operator:
     residual_values: np.ndarray
     noise: float = 0.0
     mean_coefficients: Tensor | None = None
-    widening: float = 1.0
 
     @cached_property
     def interpolator(self) -> Interpolator:

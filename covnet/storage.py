@@ -24,7 +24,7 @@ from .interpolation import Interpolator
 from .models import Multiscale, Network
 from .operator import Operator
 
-# %% ../nbs/38_storage.ipynb #8ccec645
+# %% ../nbs/38_storage.ipynb #9a553cf6
 FORMAT = 1
 
 
@@ -46,7 +46,6 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
         "chart": {"cut": chart.cut, "circle": chart.circle},
         "activation": basis.activation if isinstance(basis, Network) else None,
         "noise": operator.noise,
-        "widening": operator.widening,
         "notes": notes,
     }
     tensors = {f"basis.{name}": tensor for name, tensor in basis.state_dict().items()}
@@ -68,7 +67,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
-# %% ../nbs/38_storage.ipynb #237e9745
+# %% ../nbs/38_storage.ipynb #9a57db69
 def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     entries = archive.infolist()
     check_memory(
@@ -115,7 +114,6 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
         *(domain, chart, basis, tensor("directions")),
         *(arrays["eigenvalues"], arrays["mean"], arrays["residual"], float(metadata["noise"])),
         tensor("mean_coefficients") if "mean_coefficients" in arrays else None,
-        float(metadata["widening"]),
     )
 
 

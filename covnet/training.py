@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['train']
 
-# %% ../nbs/29_training.ipynb #653bb4d6
+# %% ../nbs/29_training.ipynb #011378e7
 import sys
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -177,7 +176,7 @@ def _selection(
         }
     return selection
 
-# %% ../nbs/29_training.ipynb #843ba884
+# %% ../nbs/29_training.ipynb #bf1ec4ce
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
     """The operator fitted to checked fields, and a record of the fit that JSON can hold."""
     values, domain, rng = fields.values, fields.domain, make_rng(settings.random_state)
@@ -186,13 +185,13 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         make_lattice(domain, chart),
         Interpolator(chart(domain.locations), chart.cells),
     )
-    rank, missing_share, widening = max(128, settings.n_basis or 0), 0.0, 1.0
+    rank, missing_share = max(128, settings.n_basis or 0), 0.0
     folds = make_folds(values, domain.weights, rank, settings.device)
     measured, total_variance = values, folds.scale**2
     if np.isnan(total_variance):
         values = _in_memory(values, "A fit with gaps")
         missing_share, verbose = float(np.isnan(values).mean()), _shows_progress(settings)
-        values, measured, widening = complete(
+        values, measured = complete(
             values,
             domain.weights,
             lattice,
@@ -231,5 +230,4 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         "missing_share": missing_share,
         "dropped": {reason: int(count) for reason, count in fields.dropped.items()},
     }
-    operator = _make_operator(candidates[chosen], measured, domain, chart, folds, settings)
-    return replace(operator, widening=widening), record
+    return _make_operator(candidates[chosen], measured, domain, chart, folds, settings), record
