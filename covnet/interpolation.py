@@ -13,8 +13,9 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 from scipy.spatial import KDTree
 
-# %% ../nbs/12_interpolation.ipynb #66011428
+# %% ../nbs/12_interpolation.ipynb #13c0e195
 _SLOPE_RIDGE, _CURVATURE_RIDGE = 1e-4, 1e-2
+_MAX_TREND = 6  # in the sum of absolute weights; one cell beyond a corner needs less
 _SAME_PLACE = 1e-9  # in cells
 
 
@@ -34,7 +35,9 @@ def _stencil(offsets: np.ndarray, distances: np.ndarray, degree: int) -> np.ndar
     weighted = weights[..., None] * terms
     ridge = np.where(np.arange(terms.shape[-1]) < n_dims, _SLOPE_RIDGE, _CURVATURE_RIDGE)
     normal = terms.swapaxes(1, 2) @ weighted + np.diag(ridge)
-    return weights / total - (weighted @ np.linalg.solve(normal, centre.swapaxes(1, 2)))[..., 0]
+    trend = (weighted @ np.linalg.solve(normal, centre.swapaxes(1, 2)))[..., 0]
+    excess = np.maximum(np.abs(trend).sum(axis=1, keepdims=True) / _MAX_TREND, 1)
+    return weights / total - trend / excess
 
 # %% ../nbs/12_interpolation.ipynb #95ec62f5
 class Interpolator:
