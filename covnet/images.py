@@ -5,10 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/33_images.ipynb #81f2befa
+# %% ../nbs/33_images.ipynb #1fb24b11
 import math
 import os
-import sys
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
@@ -25,7 +24,7 @@ from nibabel.volumeutils import apply_read_scaling, array_from_file
 
 from .arrays import _inside, _per_cell, _reading
 from .domain import Domain, _memory_limit, check_memory
-from .extras import require
+from .extras import has_client, require
 
 # %% ../nbs/33_images.ipynb #9ea60456
 _Run = list[Any]  # of nibabel images
@@ -198,12 +197,12 @@ def _rewrite(run: _Run, domain: Domain, values: np.ndarray, gaps_only: bool) -> 
         images[-1].set_data_dtype(volumes.dtype)
     return images
 
-# %% ../nbs/33_images.ipynb #8344bf90
+# %% ../nbs/33_images.ipynb #ba47550d
 def _is_lazy(runs: list[_Run], n_voxels: int, lazy: bool | None = None) -> bool:
     """Whether to leave runs on disk. Refuses runs that would have to fit in memory and cannot."""
     n_bytes = 4 * n_voxels * sum(map(_length, runs))
     if lazy is None and len(runs) > 1:
-        lazy = _has_client() or n_bytes > _memory_limit() / 4
+        lazy = has_client() or n_bytes > _memory_limit() / 4
     if not lazy:
         remedy = "Pass a list of shorter runs, which Dask can read one at a time."
         check_memory(
@@ -212,14 +211,6 @@ def _is_lazy(runs: list[_Run], n_voxels: int, lazy: bool | None = None) -> bool:
             remedy,
         )
     return bool(lazy)
-
-
-def _has_client() -> bool:
-    """Whether a dask.distributed client is active."""
-    try:
-        return bool(sys.modules["distributed"].get_client())
-    except (KeyError, AttributeError, ValueError):
-        return False
 
 
 def _deferred(lazy: bool) -> Callable[[Any], Any]:

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['CovNetCV']
 
-# %% ../nbs/41_selection.ipynb #4f2dff62
+# %% ../nbs/41_selection.ipynb #03754baa
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -25,9 +25,22 @@ from tqdm import tqdm
 
 from .domain import Fields
 from .estimator import CovNet
-from .readers import as_fields
+from .extras import has_client
+from .readers import as_fields, on_domain
 
-# %% ../nbs/41_selection.ipynb #687f93d7
+# %% ../nbs/41_selection.ipynb #88f612dd
+def _folds(cv: Any, X: Any, fields: Fields, y: Any, groups: Any) -> list[list[np.ndarray]]:
+    """The training and test rows of `fields`, which were read from `X`."""
+    kept = np.ones(len(fields.values), bool)
+    if isinstance(cv, int | np.integer | None):
+        y = groups = None
+    elif "all-missing fields" in fields.dropped:  # the caller's labels and indices count them
+        kept = ~np.asarray(np.isnan(on_domain(X, fields.domain).values).all(axis=1))
+    rows = kept.cumsum() - 1
+    splits = check_cv(cv).split(np.arange(len(kept)), y, groups)
+    return [[rows[part][kept[part]] for part in split] for split in splits]
+
+
 def _fold_score(
     params: dict[str, Any], fields: Fields, train: np.ndarray, test: np.ndarray
 ) -> tuple[float, float, float] | ValueError:
@@ -44,14 +57,7 @@ def _fold_score(
     except ValueError as error:
         return error
 
-# %% ../nbs/41_selection.ipynb #3b4ef982
-def _has_cluster() -> bool:
-    if "distributed" in sys.modules:  # no client can exist otherwise, so Dask need not be loaded
-        with suppress(ValueError):
-            return sys.modules["distributed"].default_client() is not None
-    return False
-
-
+# %% ../nbs/41_selection.ipynb #93da2c49
 def _run_tasks(
     function: Callable[..., Any],
     tasks: Sequence[tuple],
@@ -60,7 +66,7 @@ def _run_tasks(
     ordered: bool = True,
 ) -> Iterator[Any]:
     """Yield ``function(*task)`` for each task, with a progress bar."""
-    on_cluster = n_jobs != 1 and _has_cluster()
+    on_cluster = n_jobs != 1 and has_client()
     with parallel_config(backend="dask", n_jobs=-1) if on_cluster else nullcontext():
         return_as = "generator" if ordered else "generator_unordered"
         parallel = Parallel(n_jobs, return_as=return_as, batch_size=1, mmap_mode="c")
@@ -102,7 +108,7 @@ _DEFAULT_GRID = [
     {"architecture": ["multiscale"]},
 ]
 
-# %% ../nbs/41_selection.ipynb #c8dd21b6
+# %% ../nbs/41_selection.ipynb #2fb2f339
 class CovNetCV(TransformerMixin, BaseEstimator):
     """A `CovNet` whose settings are chosen by cross-validation.
 
@@ -167,7 +173,7 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         for params in candidates:
             CovNet().set_params(**params)  # a misspelt name fails now, not after the other fits
         fields = as_fields(X, **options)
-        folds = list(check_cv(self.cv).split(np.arange(len(fields.values)), y, groups))
+        folds = _folds(self.cv, X, fields, y, groups)
         if not folds or any(len(train) < 3 or len(test) < 1 for train, test in folds):
             raise ValueError(
                 f"Each fold needs 3 fields to fit and 1 to score, which cv={self.cv!r} does not "
@@ -184,7 +190,7 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         self.best_score_ = float(results["mean_test_score"][best])
         return self
 
-    # A Pipeline looks for these three before anything is fitted.
+    # A Pipeline looks for these four before anything is fitted.
     def transform(self, X: Any) -> Any:
         """The scores (N, k) of fields on the best estimator's eigenfunctions."""
         check_is_fitted(self)
@@ -199,6 +205,11 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         """The best estimator's `CovNet.score` on `X`."""
         check_is_fitted(self)
         return self.best_estimator_.score(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names (k,) of the columns of `transform`."""
+        check_is_fitted(self)
+        return self.best_estimator_.get_feature_names_out(input_features)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and (name.endswith("_") or hasattr(CovNet, name)):

@@ -43,6 +43,22 @@ def test_results_equal_those_of_grid_search():
     assert ours.best_params_ == theirs.best_params_
 
 
+def test_groups_and_indices_count_the_all_missing_fields():
+    gappy, groups, rows = np.insert(X, 3, np.nan, axis=0), np.arange(41) // 21, np.arange(41)
+    expected = CovNetCV(GRID, 2).fit(X)
+    for cv in (2, GroupKFold(2), [(rows[21:], rows[:21]), (rows[:21], rows[21:])]):
+        search = CovNetCV(GRID, cv).fit(
+            gappy, rows, groups=groups if hasattr(cv, "split") else None
+        )
+        assert_allclose(scores(search), scores(expected), rtol=1e-5)
+
+
+def test_pandas_output(search):
+    table = CovNetCV(GRID, cv=2).set_output(transform="pandas").fit_transform(X)
+    assert list(table) == list(search.get_feature_names_out())
+    assert_allclose(table, search.transform(X))
+
+
 def test_it_acts_as_its_best_estimator(search, tmp_path):
     best, points = search.best_estimator_, search.locations_[:3]
     search.save(tmp_path / "model.npz")
