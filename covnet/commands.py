@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/55_commands.ipynb #4c1ecb4d
+# %% ../nbs/55_commands.ipynb #73fbe461
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ from .estimator import CovNet, load
 from .extras import require
 from .fmri import load_bold
 from .outputs import _spare_inputs, _staged, _write_fit, _write_like
-from .readers import _is_image, as_fields
+from .readers import as_fields, file_format
 from .report import report_html
 from .simulation import simulate
 from .tables import read_table
@@ -54,7 +54,7 @@ def _files(options: _Options) -> list[Path]:
 def _estimator(options: _Options) -> CovNet:
     return CovNet(**_pick(options, CovNet().get_params()))
 
-# %% ../nbs/55_commands.ipynb #c7b41447
+# %% ../nbs/55_commands.ipynb #1149718b
 @contextmanager
 def _cluster(address: str | None) -> Iterator[None]:
     if address is None:
@@ -72,7 +72,7 @@ def _cluster(address: str | None) -> Iterator[None]:
 def _read(options: _Options) -> Fields:
     inputs, on_cluster = options["inputs"], "scheduler" in options
     X = inputs[0] if len(inputs) == 1 else inputs
-    if _is_image(X):
+    if file_format(inputs[0]) == "image":
         _refuse(options, set(_READING) - {"mask"}, "to images")
         return load_bold(X, **_pick(options, ("mask", *_CLEANING)), lazy=on_cluster or None)
     _refuse(options, _CLEANING, "to input other than images")
@@ -120,22 +120,11 @@ def _fit(options: _Options) -> str:
         title = f"CovNet of {first.name}" + (f" and {n_more} more" if n_more else "")
         return _analyse(fields, options, title, _describe(options, fields), stage)
 
-# %% ../nbs/55_commands.ipynb #de02f643
-_FORMATS = (r"\.(nii|hdr|img|mgh|mgz)(\.gz|\.bz2)?$", r"\.npy$", r"\.npz$", r"\.nc4?$")
-
-
-def _format(path: Path) -> int | None:
-    return next((i for i, end in enumerate(_FORMATS) if re.search(end, path.name, re.I)), None)
-
-
-def _is_table(path: Path) -> bool:
-    with path.open("rb") as file:  # NetCDF files go by many extensions
-        return _format(path) is None and not re.match(rb"CDF[\1\2\5]|\x89HDF", file.read(4))
-
-
+# %% ../nbs/55_commands.ipynb #bfebc903
 def _fill(options: _Options) -> str:
     source, output = options["input"], options["output"]
-    if _format(output) != _format(source):
+    form = file_format(source)
+    if file_format(output) != form and not (form == "netcdf" and output.suffix == source.suffix):
         raise ValueError(
             f"The output has the input's format. Give -o an extension like {source.name}'s."
         )
@@ -151,7 +140,7 @@ def _fill(options: _Options) -> str:
         else:
             model = _estimator(options).fit(source, **_pick(options, _READING))
         # A table is passed as read, so that its columns of labels keep their places.
-        X = read_table(source) if _is_table(source) else source
+        X = read_table(source) if form == "table" else source
         results = model.impute(X, return_std=True) if options.get("std") else [model.impute(X)]
         for data, target in zip(results, targets, strict=True):
             var = model.domain_.meta.get("var")

@@ -256,3 +256,17 @@ def test_a_missing_extra_gives_its_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[netcdf\]"'):
         as_fields(path)
+
+
+@pytest.mark.parametrize(("name", "attrs"), [("depth", {}), ("k", {"positive": "down"})])
+def test_another_single_level_is_refused(name, attrs):
+    def at(level, member):
+        return SST.assign_coords({name: ((), level, attrs), "member": member})
+
+    for fitted in (at(5.1, 1), at(5.1, 1).expand_dims(name)):
+        domain = as_fields(fitted, mask=at(0.0, 1)[0].notnull()).domain
+        for same in (SST, at(np.float32(5.1), 2), at(5.1, 1).expand_dims(name)):
+            assert_array_equal(on_domain(same, domain).values, CLEAN.values)
+        for other in (at(50.0, 1), at(50.0, 1).expand_dims(name)):
+            with pytest.raises(ValueError, match=f"another grid: their {name}"):
+                on_domain(other, domain)
