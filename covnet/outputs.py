@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/54_outputs.ipynb #b08b3dbe
-import codecs
+# %% ../nbs/54_outputs.ipynb #9e4f5549
 import csv
 import os
 import re
 import shutil
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,11 +22,11 @@ import numpy as np
 import pandas as pd
 
 from .extras import is_instance, require
-from .tables import _decode, _separator
+from .tables import rewrite_table
 
-# %% ../nbs/54_outputs.ipynb #145193d1
-def _publish(new: Path, old: Path, folder: Path) -> None:
-    """Move the files of `new` into `folder`, keeping those that they replace in `old`."""
+# %% ../nbs/54_outputs.ipynb #b696e8e2
+def _publish(new: Path, old: Path, folder: Path, stale: list[str]) -> None:
+    """Move the files of `new` into `folder`, keeping the replaced and the stale ones in `old`."""
     names = sorted(path.name for path in new.iterdir())
     for name in names:
         with (new / name).open("rb+") as file:
@@ -40,8 +39,11 @@ def _publish(new: Path, old: Path, folder: Path) -> None:
     try:
         for name in names:
             os.replace(new / name, folder / name)
+        for name in stale:
+            os.replace(folder / name, old / name)
     except BaseException:
-        for name in [name for name in names if not (new / name).exists()]:
+        moved = [name for name in stale if (old / name).exists()]
+        for name in moved + [name for name in names if not (new / name).exists()]:
             if (old / name).exists():
                 os.replace(old / name, folder / name)
             else:
@@ -49,8 +51,18 @@ def _publish(new: Path, old: Path, folder: Path) -> None:
         raise
 
 
+def _stale(new: Path, folder: Path, inputs: Sequence[Path]) -> list[str]:
+    """The eigenfunctions of a model that is being replaced, if no new file has their name."""
+    if not all((place / "model.npz").exists() for place in (new, folder)):
+        return []
+    kept = [path for path in inputs if path.exists()]
+    paths = [folder / f"eigenfunctions.{suffix}" for suffix in ("nii.gz", "nc", "npy")]
+    left = [path for path in paths if path.is_file() and not (new / path.name).exists()]
+    return [path.name for path in left if not any(map(path.samefile, kept))]
+
+
 @contextmanager
-def _staged(folder: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+def _staged(folder: Path, inputs: Sequence[Path] = ()) -> Iterator[Path]:
     """Yield an empty folder, whose files move to `folder` if the block ends without an error."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Give a folder for the results.")
@@ -63,7 +75,7 @@ def _staged(folder: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
             old.mkdir()
             yield new
             _spare_inputs([folder / path.name for path in new.iterdir()], inputs)
-            _publish(new, old, folder)
+            _publish(new, old, folder, _stale(new, folder, inputs))
     except BaseException:
         for path in created:
             with suppress(OSError):
@@ -79,10 +91,10 @@ def _spare_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
         if target.exists() and any(map(target.samefile, kept)):
             raise ValueError(f"A result would replace the input {target}. Choose another -o.")
 
-# %% ../nbs/54_outputs.ipynb #db9bbb59
-def _as_text(cell: Any) -> Any:
+# %% ../nbs/54_outputs.ipynb #cf333f5a
+def _as_text(cell: str) -> str:
     """A cell that no spreadsheet takes for a formula."""
-    risky = isinstance(cell, str) and re.match(r"\s*[=+\-@＝＋－＠]|[\t\r]", cell)
+    risky = re.match(r"\s*[=+\-@＝＋－＠]|[\t\r]", cell)
     return f"'{cell}" if risky and not re.fullmatch(r"[+-]?\d*[.,]?\d+", cell) else cell
 
 
@@ -120,33 +132,7 @@ def _write_fit(model: Any, scores: pd.DataFrame, report: str, folder: Path) -> N
     _write_csv(folder / "scores.csv", header, labels, scores.to_numpy())
     (folder / "report.html").write_text(report, encoding="utf-8", errors="replace")
 
-# %% ../nbs/54_outputs.ipynb #d346f6e8
-def _write_table(table: pd.DataFrame, source: Path, path: Path) -> None:
-    text = _decode(source)
-    separator = _separator(re.sub(r"\Asep=.", "", text).splitlines())
-    commas, points = (len(re.findall(rf"\d\{m}\d+(?![\d.,])", text)) for m in ",.")
-    dates = len(re.findall(r"\d\.\d+\.\d", text))
-    mark = "," if separator != "," and commas > points - dates else "."
-
-    def cell(value: Any) -> str:
-        if isinstance(value, str):
-            return _as_text(value)
-        if np.isnan(value):
-            return "NA" if separator == " " else ""
-        return repr(float(value)).removesuffix(".0").replace(".", mark)
-
-    with source.open("rb") as file:
-        start = file.read(3)
-    encoding = "utf-8-sig" if start == codecs.BOM_UTF8 or not text.isascii() else "utf-8"
-    table.map(cell).to_csv(
-        path,
-        sep=separator,
-        index=False,
-        header=not isinstance(table.columns, pd.RangeIndex) and list(map(_as_text, table.columns)),
-        encoding="utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else encoding,
-    )
-
-
+# %% ../nbs/54_outputs.ipynb #f86c80eb
 def _write_netcdf(data: Any, source: Path, path: Path, alone: bool) -> None:
     with require("netCDF4").Dataset(source) as file:
         form = file.data_model.replace("64BIT_OFFSET", "64BIT").replace(
@@ -187,7 +173,7 @@ def _write_archive(
 def _write_like(data: Any, var: str | None, source: Path, path: Path, alone: bool = False) -> None:
     """Write `data` in the format of `source`: with its other variables, or `alone`."""
     if isinstance(data, pd.DataFrame):
-        _write_table(data, source, path)
+        rewrite_table(source, data, path, _as_text)
     elif is_instance(data, "xarray.DataArray"):
         _write_netcdf(data, source, path, alone)
     elif not isinstance(data, np.ndarray):

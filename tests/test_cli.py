@@ -1,8 +1,10 @@
 """The command line, run in this process on small files."""
 
 import errno
+import gzip
 import inspect
 import os
+import re
 import subprocess
 import sys
 from html import unescape
@@ -18,6 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from covnet import CovNet, commands, datasets, load, report
 from covnet.cli import _parser, main
 from covnet.fmri import load_bold
+from covnet.tables import read_table
 
 QUICK = "--architecture multiscale"
 AFFINE = np.array([[-3, 0, 0, 9], [0, 2.9, 0.4, -8], [0, -0.4, 4, 1], [0, 0, 0, 1]])
@@ -337,6 +340,60 @@ def test_fill_table_keeps_its_dialect(run, dialect, labelled):
         pd.testing.assert_frame_equal(filled[["year", "note"]], table[["year", "note"]])
         filled = filled.iloc[:, 1:-1]
     assert_filled(filled.to_numpy(), punched(X), X)
+
+
+@pytest.mark.parametrize(
+    ("name", "separator", "mark", "encoding", "newline", "margin"),
+    [
+        ("in.csv", ",", ".", "utf-8-sig", "\r\n", ""),
+        ("in.csv", ",", ",", "cp1252", "\n", ","),
+        ("in.csv.gz", ";", ",", "utf-16", "\r", ""),
+        ("in.tsv", "\t", ".", "utf-16-be", "\n", ""),
+        ("in.txt", "   ", ".", "utf-8", "\n", " "),
+    ],
+)
+def test_fill_table_changes_only_the_gaps(run, name, separator, mark, encoding, newline, margin):
+    X = punched(smooth(8)).round(2)
+    quote = '"' * (mark == separator)
+    rows = [["id", "note", *(f"Süd{j}" for j in range(8))]]
+    for i, field in enumerate(X):
+        cells = [f"{quote}{x:.2f}{quote}".replace(".", mark) if x == x else "NA" for x in field]
+        rows.append([f"{i:03}", f'"a{separator}""b""{newline * (i == 5)} c"', *cells])
+    lines = [margin + separator.join(row) for row in rows]
+    lines = [f"{margin}Regen", "", *lines[:9], '# a 5" gauge from here', *lines[9:], "Quelle", ""]
+    opener = gzip.open if name.endswith(".gz") else open
+    with opener(name, "wb") as file:
+        file.write(newline.join(lines).encode(encoding))
+    run(f"fill {name} {QUICK} --std -o filled{name[2:]}")
+
+    with opener(f"filled{name[2:]}", "rb") as file:
+        text = file.read().decode(encoding)
+    pattern = re.escape(newline.join(lines)).replace("NA", r'"?(-?\d+[.,]\d+)"?')
+    numbers = [float(cell.replace(",", ".")) for cell in re.fullmatch(pattern, text).groups()]
+    filled, std = CovNet("multiscale").fit(X).impute(X, return_std=True)
+    assert_allclose(numbers, filled[np.isnan(X)])
+    assert_allclose(read_table(f"filled_std{name[2:]}").iloc[:, 2:], std)
+
+
+def test_fit_removes_the_eigenfunctions_of_an_earlier_model(run, fails, no_pictures, monkeypatch):
+    climate(smooth(5, 6)).sst.to_netcdf("in.nc")
+    run(f"fit X.npy {QUICK} -o out")
+    replace = os.replace
+
+    def interrupted(source, target):
+        replace(source, target)
+        if Path(source) == Path("out/eigenfunctions.npy"):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", interrupted)
+        fails(f"fit in.nc {QUICK} -o out", "interrupted", 130)
+    run(f"fit in.nc {QUICK} -o out")
+    assert set(os.listdir("out")) == RESULTS | {"eigenfunctions.nc"}
+
+    np.save("out/eigenfunctions.npy", np.ones((5, 6)))
+    run(f"fit in.nc --mask out/eigenfunctions.npy {QUICK} -o out")
+    assert Path("out/eigenfunctions.npy").exists()
 
 
 def test_fill_table_with_a_netcdf_model(run):
