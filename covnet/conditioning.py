@@ -141,7 +141,7 @@ def fill_gaps(
         std *= _widening(*arguments)
     return np.where(np.isnan(values), filled + operator.mean_values, values), std
 
-# %% ../nbs/17_conditioning.ipynb #4e695c33
+# %% ../nbs/17_conditioning.ipynb #cfce04e8
 def sample(
     operator: Operator,
     n_samples: int,
@@ -156,8 +156,8 @@ def sample(
     They are conditional on `values` (n,) at `locations` (n, d) if those are given. With `noise`
     they include the residual.
     """
-    if n_samples < 1:
-        raise ValueError(f"The number of fields to draw must be at least 1, not {n_samples}.")
+    if not isinstance(n_samples, int | np.integer) or n_samples < 1:
+        raise ValueError(f"n must be an integer of at least 1, not {n_samples}.")
     if at is None:
         mean, (loadings, residual) = operator.mean_values, _on_domain(operator)
     else:

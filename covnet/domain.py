@@ -111,7 +111,7 @@ class Fields:
         dropped = f", dropped {self.dropped}" if self.dropped else ""
         return f"Fields({len(self.values)} on {self.domain}{dropped})"
 
-# %% ../nbs/10_domain.ipynb #e7fdcf61
+# %% ../nbs/10_domain.ipynb #8de9fd36
 def _extremes(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's least and greatest value, and whether each row is all NaN."""
     if isinstance(values, np.ndarray):
@@ -120,10 +120,13 @@ def _extremes(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.fmin.reduce(values), np.fmax.reduce(values), empty
     import dask.array as da
 
-    low, high = (
-        da.reduction(values, extreme.reduce, extreme.reduce, axis=0, dtype=values.dtype)
-        for extreme in (np.fmin, np.fmax)
-    )
+    def extreme(function: np.ufunc) -> Any:
+        def reduce(block: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+            return function.reduce(block, axis, keepdims=keepdims)
+
+        return da.reduction(values, reduce, reduce, axis=0, dtype=values.dtype)
+
+    low, high = extreme(np.fmin), extreme(np.fmax)
     return da.compute(low, high, da.isnan(values).all(axis=1))
 
 

@@ -26,7 +26,7 @@ from .settings import Settings, check_device, make_rng
 from .storage import read_model, write_model
 from .training import train
 
-# %% ../nbs/40_estimator.ipynb #eaa62cd6
+# %% ../nbs/40_estimator.ipynb #23e7b6f7
 class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """The covariance of random fields, as g(u)' Lambda g(v) with a learned basis g.
 
@@ -242,15 +242,18 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return readers.label_scores(X, fields, component_scores(self.operator_, fields.values))
 
     def inverse_transform(self, scores: ArrayLike) -> np.ndarray:
-        """Fields (N, D) from scores (N, j) on the first j <= k components. See also `unmask`."""
+        """Fields (N, D) from scores (N, j) on the first j components, or on the modes named."""
         array, components = np.asarray(scores, dtype=float), self.components_
         if array.ndim == 0 or array.shape[-1] > len(components):
             raise ValueError(f"scores have shape {array.shape}; pass (N, {len(components)}).")
-        return self.mean_ + array @ components[: array.shape[-1]]
+        modes = readers.score_modes(scores)
+        if modes is not None and not np.isin(modes, np.arange(len(components))).all():
+            raise ValueError(f"The scores' modes must be numbered from 1 to {len(components)}.")
+        return self.mean_ + array @ components[slice(array.shape[-1]) if modes is None else modes]
 
     def unmask(self, values: ArrayLike) -> Any:
         """Values (..., D) in the form of the fitted input: an array, a DataArray or an image."""
-        return readers.unmask(self._operator.domain, np.asarray(values))
+        return readers.unmask(self._operator.domain, values)
 
     def score(self, X: Any, y: Any = None) -> float:
         """1 - |C - fit|^2 / |C|^2, where C is the covariance of `X` about the fitted mean."""

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['as_locations', 'evaluate', 'Operator', 'kernel_values', 'box_eigensystem', 'apply_threshold']
 
-# %% ../nbs/16_operator.ipynb #f9458bef
+# %% ../nbs/16_operator.ipynb #3c426ee2
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,11 +18,11 @@ from torch import Tensor
 
 from .domain import Domain, check_memory
 from .eigen import box_points, decompose, gram_matrix, orient
-from .geometry import Chart
+from .geometry import Chart, bounding_box
 from .interpolation import Interpolator
 from .models import Multiscale, Network
 
-# %% ../nbs/16_operator.ipynb #4399047a
+# %% ../nbs/16_operator.ipynb #c6134459
 def as_locations(locations: ArrayLike, n_dims: int) -> np.ndarray:
     """Check coordinates, and return them as a float64 array (m, n_dims)."""
     array = np.asarray(locations, dtype=float)
@@ -35,6 +36,17 @@ def as_locations(locations: ArrayLike, n_dims: int) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError("Locations hold NaN or infinite coordinates. Remove those rows.")
     return array
+
+
+def _by_name(table: Any, axes: list[str]) -> Any:
+    """A DataFrame's columns in the order of the axes, if it names them all."""
+
+    def key(name: Any) -> str:
+        return str(name).lower().replace("latitude", "lat").replace("longitude", "lon")
+
+    columns = {key(name): name for name in getattr(table, "columns", ())}
+    named = axes and all(key(axis) in columns for axis in axes)
+    return table[[columns[key(axis)] for axis in axes]] if named else table
 
 
 @torch.no_grad()
@@ -51,7 +63,7 @@ def evaluate(basis: Network | Multiscale, points: np.ndarray, directions: Tensor
         result[start : start + 4096] = (basis(block) @ directions).cpu().numpy()
     return result
 
-# %% ../nbs/16_operator.ipynb #cdf3da4d
+# %% ../nbs/16_operator.ipynb #0f86c0ec
 @dataclass(frozen=True, eq=False)
 class Operator:
     """A fitted covariance, with its mean and residual variance.
@@ -113,6 +125,7 @@ class Operator:
 
     def points(self, locations: ArrayLike) -> np.ndarray:
         """Chart coordinates of locations (m, d)."""
+        locations = _by_name(locations, self.domain.meta.get("axes") or [])
         return self.chart(as_locations(locations, self.domain.locations.shape[1]))
 
     def eigenfunctions(self, locations: ArrayLike) -> np.ndarray:
@@ -165,14 +178,13 @@ def kernel_values(
     values = np.einsum("ik,ik->i", left, right) if paired else left @ right.T
     return np.clip(values, -1, 1, out=values) if normalise else values
 
-# %% ../nbs/16_operator.ipynb #454e4c18
+# %% ../nbs/16_operator.ipynb #3083348c
 def box_eigensystem(
     operator: Operator, box: ArrayLike | None, n_points: int, method: str, random_state: int | None
 ) -> tuple[np.ndarray, Callable[[ArrayLike], np.ndarray]]:
     """Eigenvalues (k,) over a box (d, 2), and a function from (m, d) to eigenfunctions (m, k)."""
     if box is None:
-        box = np.stack([operator.domain.locations.min(0), operator.domain.locations.max(0)], axis=1)
-        box = np.tile([0, 1], (len(box), 1)) if operator.domain.kind == "grid" else box
+        box = bounding_box(operator.domain, operator.chart)
     limits, n_dims = np.atleast_2d(np.asarray(box, dtype=float)), operator.domain.locations.shape[1]
     if limits.shape != (n_dims, 2) or not (limits[:, 0] <= limits[:, 1]).all():
         raise ValueError(f"box must list (lower, upper) for each of {n_dims} axes, not {box}.")

@@ -135,7 +135,7 @@ def _check(operator: Operator) -> None:
     if not all(np.isfinite(array).all() for array in numbers):
         raise ValueError("it holds numbers that are not finite")
 
-# %% ../nbs/39_storage.ipynb #5500049e
+# %% ../nbs/39_storage.ipynb #16913d22
 # What zipfile, NumPy, json and torch raise between them on bytes that make no sense.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, TokenError, SyntaxError),
@@ -147,7 +147,7 @@ def read_model(
     path: str | os.PathLike[str], device: str = "cpu"
 ) -> tuple[Operator, dict[str, Any]]:
     """The operator and the notes that `write_model` wrote."""
-    with open(path, "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 arrays = _read_arrays(archive)

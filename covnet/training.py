@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['train']
 
-# %% ../nbs/29_training.ipynb #011378e7
+# %% ../nbs/29_training.ipynb #8c123c59
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .calibration import Candidate, Spectra, descending, measure
 from .domain import Domain, Fields, check_memory
 from .eigen import orient
 from .folds import Folds, make_folds
-from .gaps import complete
+from .gaps import complete, shortfall
 from .geometry import Chart, make_chart, make_lattice
 from .interpolation import Interpolator
 from .models import make_basis, spread
@@ -176,7 +177,7 @@ def _selection(
         }
     return selection
 
-# %% ../nbs/29_training.ipynb #bf1ec4ce
+# %% ../nbs/29_training.ipynb #bbfd5780
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
     """The operator fitted to checked fields, and a record of the fit that JSON can hold."""
     values, domain, rng = fields.values, fields.domain, make_rng(settings.random_state)
@@ -189,7 +190,7 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     folds = make_folds(values, domain.weights, rank, settings.device)
     measured, total_variance = values, folds.scale**2
     if np.isnan(total_variance):
-        values = _in_memory(values, "A fit with gaps")
+        values = gappy = _in_memory(values, "A fit with gaps")
         missing_share, verbose = float(np.isnan(values).mean()), _shows_progress(settings)
         values, measured = complete(
             values,
@@ -230,4 +231,8 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         "missing_share": missing_share,
         "dropped": {reason: int(count) for reason, count in fields.dropped.items()},
     }
-    return _make_operator(candidates[chosen], measured, domain, chart, folds, settings), record
+    operator = _make_operator(candidates[chosen], measured, domain, chart, folds, settings)
+    if missing_share:
+        lacking = shortfall(gappy, operator.components.T * np.sqrt(operator.eigenvalues))
+        operator = replace(operator, residual_values=np.maximum(operator.residual_values, lacking))
+    return operator, record

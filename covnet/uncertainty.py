@@ -30,7 +30,7 @@ def _resample(n_fields: int, block_size: int, rng: np.random.Generator) -> np.nd
     starts = rng.integers(n_fields, size=(-(-n_fields // block_size), 1))
     return ((starts + np.arange(block_size)) % n_fields).ravel()[:n_fields]
 
-# %% ../nbs/42_uncertainty.ipynb #19be7c68
+# %% ../nbs/42_uncertainty.ipynb #b431b4fc
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
     """The result of `bootstrap`, for the j leading components.
@@ -72,7 +72,7 @@ def bootstrap(
     X : fields
         Those that the model was fitted to, in their order.
     n_components : int
-        How many leading components to report, at most.
+        How many leading components to report. A resample supports at most N / 4.
     n_resamples : int
     block_size : int, optional
         The length of the resampled runs of fields; 1 for independent fields. By default it
@@ -83,15 +83,21 @@ def bootstrap(
     """
     scores, rng = np.asarray(model.transform(X)), make_rng(random_state)
     scores = (scores - scores.mean(axis=0)) / np.sqrt(model.eigenvalues_[0])
-    if len(scores) < 3 or n_components < 1 or n_resamples < 2 or not 0 < level < 1:
+    if len(scores) < model.n_fields_:
         raise ValueError(
-            "bootstrap needs at least 3 fields, n_components >= 1, n_resamples >= 2 and "
-            f"0 < level < 1, not {len(scores)}, {n_components}, {n_resamples} and {level}."
+            f"X has {len(scores)} fields. Pass the {model.n_fields_} that were fitted."
+        )
+    if n_components < 1 or n_resamples < 2 or not 0 < level < 1:
+        raise ValueError(
+            "bootstrap needs n_components >= 1, n_resamples >= 2 and 0 < level < 1, "
+            f"not {n_components}, {n_resamples} and {level}."
         )
     block_size = _block_size(scores) if block_size is None else block_size
-    if not 1 <= block_size <= len(scores) // 2:
-        raise ValueError(f"block_size must be 1 to {len(scores) // 2}, not {block_size}.")
-    count = min(n_components, scores.shape[1])
+    if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= len(scores) // 2:
+        raise ValueError(
+            f"block_size must be an integer from 1 to {len(scores) // 2}, not {block_size}."
+        )
+    count = min(n_components, scores.shape[1], max(len(scores) // 4, 1))
     variances, rotations = (
         np.empty((n_resamples, count)),
         np.empty((n_resamples, count, scores.shape[1])),
@@ -102,7 +108,7 @@ def bootstrap(
         own, matched = linear_sum_assignment(np.abs(vectors[:count]), maximize=True)
         variances[draw] = eigenvalues[matched]
         rotations[draw] = (vectors[:, matched] * np.copysign(1, vectors[own, matched])).T
-    spread = np.log(variances.clip(min=1e-300)).std(axis=0, ddof=1)
+    spread = np.log(variances.clip(min=1e-6 * variances.max(axis=0))).std(axis=0, ddof=1)
     factor = np.exp(student.ppf((1 + level) / 2, len(scores) / block_size - 1) * spread)
     fitted, stability = model.eigenvalues_[:count], np.diag(rotations.mean(axis=0)).copy()
     return Bootstrap(fitted, fitted / factor, fitted * factor, stability, rotations, block_size)

@@ -5,14 +5,16 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 
-from covnet import CovNet
+from covnet import CovNet, bootstrap
 from covnet.domain import grid_domain
 from covnet.kernels import brownian_sheet, matern
 from covnet.simulation import simulate
@@ -184,6 +186,38 @@ def test_fit_with_gaps():
     assert_array_equal(gappy, before)
     assert_array_equal(filled[std == 0], X[~np.isnan(gappy)])
     assert 0.88 < (np.abs(filled - X) < 1.96 * std)[std > 0].mean() < 0.99
+
+
+def test_a_location_that_is_seldom_seen_keeps_its_variance_and_draws_a_warning():
+    whole = simulate(brownian_sheet, grid_domain((5, 5)).locations, 200).reshape(200, 5, 5)
+    gappy = whole.copy()
+    gappy[30:, 3, 2] = np.nan
+    with pytest.warns(UserWarning, match="as few as 30") as caught:
+        fitted = CovNet("multiscale").fit(gappy)
+    assert caught[0].filename == __file__
+    at = [0.7, 0.5]
+    assert_allclose(
+        fitted.variance(at) + fitted.residual_variance(at), whole[:, 3, 2].var(), rtol=0.3
+    )
+
+
+def test_labels_are_read_by_name():
+    coords = {"time": np.arange(60), "lat": np.arange(8.0), "lon": np.arange(100.0, 108)}
+    data = xr.DataArray(X, coords)
+    fitted = CovNet("multiscale").fit(data)
+    table = pd.DataFrame({"Longitude": [103.5], "lat": [2.0]})
+    assert_array_equal(fitted.variance(table), fitted.variance([2, 103.5]))
+    scores = fitted.transform(data).sel(mode=[2, 3])
+    expected = fitted.mean_ + scores.to_numpy() @ fitted.components_[1:3]
+    for labelled in (scores, pd.DataFrame(scores.to_numpy(), columns=["mode_2", "mode_3"])):
+        assert_allclose(fitted.inverse_transform(labelled), expected, rtol=1e-12)
+
+
+def test_bootstrap_with_few_fields(model):
+    result = bootstrap(CovNet().fit(X[:8]), X[:8])
+    assert (result.lower < result.eigenvalues).all() and (result.upper < 1e3 * result.lower)[0]
+    with pytest.raises(ValueError, match="Pass the 60"):
+        bootstrap(model, X[:8])
 
 
 def test_likelihood_finds_an_outlying_field(model):
