@@ -26,7 +26,7 @@ from .settings import Settings, check_device, make_rng
 from .storage import read_model, write_model
 from .training import train
 
-# %% ../nbs/40_estimator.ipynb #23e7b6f7
+# %% ../nbs/40_estimator.ipynb #a12f9ed1
 class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """The covariance of random fields, as g(u)' Lambda g(v) with a learned basis g.
 
@@ -58,7 +58,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     device : str
         The torch device for the fit and for the basis.
     verbose : bool or "auto"
-        Whether long fits show a progress bar. "auto" does in a terminal or a notebook.
+        Whether a fit shows a progress bar. "auto" does in a terminal or a notebook.
 
     Attributes
     ----------

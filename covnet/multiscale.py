@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 
-# %% ../nbs/24_multiscale.ipynb #b809a217
+# %% ../nbs/24_multiscale.ipynb #a58c2db7
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from .calibration import Candidate, Spectra, make_spectra
 from .eigen import gram_matrix
@@ -75,13 +76,14 @@ def _ladder(folds: Folds, rows: Tensor, lattice: Lattice, rank: int) -> Iterator
             yield _rung(folds, bandwidth, strength, gram, blended, rank)
         bandwidth *= 1.5
 
-# %% ../nbs/24_multiscale.ipynb #ec0f6385
+# %% ../nbs/24_multiscale.ipynb #9f59d671
 def fit_multiscale(
     folds: Folds,
     lattice: Lattice,
     interpolator: Interpolator,
     n_basis: int | None = None,
     calibrate: bool = True,
+    verbose: bool = False,
 ) -> tuple[Candidate, Spectra]:
     """Fit a basis of `n_basis` functions, or of as many as stand clear of the noise.
 
@@ -95,13 +97,15 @@ def fit_multiscale(
         Those of the lowest rung, which is plain PCA.
     """
     rows, highest = smooth(folds.rows, lattice, 0), -np.inf
-    for rung in _ladder(folds, rows, lattice, max(n_basis or 0, MAX_RANK)):
-        if rung.strength == 0:
-            pca = rung.spectra
-        merit = rung.spectra.merit(n_basis or rung.spectra.rank())
-        if merit <= highest:
-            break
-        highest, best = merit, rung
+    with tqdm(desc="CovNet", unit=" scales", disable=not verbose, leave=False) as bar:
+        for rung in _ladder(folds, rows, lattice, max(n_basis or 0, MAX_RANK)):
+            bar.update()
+            if rung.strength == 0:
+                pca = rung.spectra
+            merit = rung.spectra.merit(n_basis or rung.spectra.rank())
+            if merit <= highest:
+                break
+            highest, best = merit, rung
     rank = n_basis or best.spectra.rank()
     if not calibrate and n_basis is None:
         rank = int(best.spectra.scores(best.spectra.fitted)[:rank].argmax()) + 1

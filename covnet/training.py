@@ -177,7 +177,7 @@ def _selection(
         }
     return selection
 
-# %% ../nbs/29_training.ipynb #bbfd5780
+# %% ../nbs/29_training.ipynb #3072bb2e
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
     """The operator fitted to checked fields, and a record of the fit that JSON can hold."""
     values, domain, rng = fields.values, fields.domain, make_rng(settings.random_state)
@@ -207,7 +207,12 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     candidates, auto = {}, settings.architecture == "auto"
     if settings.architecture == "multiscale" or (auto and not settings.needs_network):
         candidates["multiscale"], pca = fit_multiscale(
-            folds, lattice, interpolator, settings.n_basis, settings.calibrate
+            folds,
+            lattice,
+            interpolator,
+            settings.n_basis,
+            settings.calibrate,
+            _shows_progress(settings),
         )
     else:
         pca = pca_spectra(folds)

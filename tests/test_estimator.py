@@ -262,9 +262,10 @@ def test_no_tensor_falls_back_on_the_default_device(options):
         assert_array_equal(estimator.fit(X).covariance(GRID + 0.01), expected)
 
 
-def test_progress_bar(capsys):
+@pytest.mark.parametrize("architecture", ["multiscale", "shallow"])
+def test_progress_bar(architecture, capsys):
     for verbose in (True, False):
-        CovNet("shallow", max_iter=3, verbose=verbose).fit(X)
+        CovNet(architecture, max_iter=3, verbose=verbose).fit(X)
         assert ("CovNet" in capsys.readouterr().err) == verbose
 
 
