@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .geometry import Lattice
 
-# %% ../nbs/23_smoothing.ipynb #ec44a583
+# %% ../nbs/23_smoothing.ipynb #9ff613b2
 def _blur_axis(grids: Tensor, bandwidth: float, periodic: bool) -> Tensor:
     """Convolve (before, size, after) with a Gaussian along the middle axis."""
     size = grids.shape[1]
@@ -21,7 +21,7 @@ def _blur_axis(grids: Tensor, bandwidth: float, periodic: bool) -> Tensor:
     steps = torch.arange(length, device=grids.device)
     distances = torch.minimum(steps, length - steps).to(grids.dtype) / bandwidth
     kernel = torch.exp(-(distances**2) / 2) * (distances < 6)  # the far tail would be denormal
-    if size > min(1024, math.sqrt(64 * grids[0].numel())) and size > 64:
+    if size > 512:
         spectrum = torch.fft.rfft(grids, length, dim=1) * torch.fft.rfft(kernel)[:, None]
         return torch.fft.irfft(spectrum, length, dim=1)[:, :size]
     matrix = kernel[(steps[:size, None] - steps[:size]) % length]
