@@ -197,7 +197,7 @@ def test_a_location_that_is_seldom_seen_keeps_its_variance_and_draws_a_warning()
     assert caught[0].filename == __file__
     at = [0.7, 0.5]
     assert_allclose(
-        fitted.variance(at) + fitted.residual_variance(at), whole[:, 3, 2].var(), rtol=0.3
+        fitted.variance(at) + fitted.residual_variance(at), whole[:30, 3, 2].var(), rtol=0.1
     )
 
 
