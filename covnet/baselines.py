@@ -19,7 +19,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .domain import Domain, Fields, check_memory
-from .readers import as_fields, on_domain, unmask
+from .readers import as_fields, on_domain
+from .writers import unmask
 
 # %% ../nbs/62_baselines.ipynb #ac4eb54b
 def _scaled(fields: Fields, mean: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
-from . import conditioning, readers
+from . import conditioning, readers, writers
 from .domain import check_memory
 from .models import count_parameters
 from .operator import Operator, box_eigensystem, kernel_values
@@ -239,21 +239,21 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """The scores (N, k) of fields on the fitted domain; conditional ones if they have gaps."""
         fields = readers.on_domain(X, self._operator.domain)
-        return readers.label_scores(X, fields, component_scores(self.operator_, fields.values))
+        return writers.label_scores(X, fields, component_scores(self.operator_, fields.values))
 
     def inverse_transform(self, scores: ArrayLike) -> np.ndarray:
         """Fields (N, D) from scores (N, j) on the first j components, or on the modes named."""
         array, components = np.asarray(scores, dtype=float), self.components_
         if array.ndim == 0 or array.shape[-1] > len(components):
             raise ValueError(f"scores have shape {array.shape}; pass (N, {len(components)}).")
-        modes = readers.score_modes(scores)
+        modes = writers.score_modes(scores)
         if modes is not None and not np.isin(modes, np.arange(len(components))).all():
             raise ValueError(f"The scores' modes must be numbered from 1 to {len(components)}.")
         return self.mean_ + array @ components[slice(array.shape[-1]) if modes is None else modes]
 
     def unmask(self, values: ArrayLike) -> Any:
         """Values (..., D) in the form of the fitted input: an array, a DataArray or an image."""
-        return readers.unmask(self._operator.domain, values)
+        return writers.unmask(self._operator.domain, values)
 
     def score(self, X: Any, y: Any = None) -> float:
         """1 - |C - fit|^2 / |C|^2, where C is the covariance of `X` about the fitted mean."""
@@ -286,8 +286,8 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         values = self._values(X)
         check_memory(32 * values.size, "Filling these fields together", "Fill fewer at a time.")
         filled, std = conditioning.fill_gaps(self.operator_, np.asarray(values), return_std)
-        result = readers.refill(X, self.domain_, filled)
-        return (result, readers.like(X, self.domain_, std)) if return_std else result
+        result = writers.refill(X, self.domain_, filled)
+        return (result, writers.like(X, self.domain_, std)) if return_std else result
 
     def sample(
         self,

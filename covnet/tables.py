@@ -13,6 +13,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from io import StringIO
 from itertools import pairwise, zip_longest
 from os import PathLike
@@ -159,6 +160,28 @@ def _key(name: Any) -> str:
     return re.sub(r"^0*(\d+)(\.0)?$", r"\1", text)
 
 
+def _is_axis(first: list[str], rest: list[list[str]]) -> bool:
+    """Whether the first row alone is evenly spaced, or alone is sorted and far from the rest."""
+    rows = [[cell.replace(",", ".") for cell in row[-len(first) :]] for row in [first, *rest[:20]]]
+    rows = [row for row in rows if len(row) == len(first)]
+    if len(first) < 6 or len(rows) < 3:
+        return False
+    values = pd.to_numeric(np.ravel(rows), errors="coerce").reshape(len(rows), -1).astype(float)
+    steps = np.diff(np.where(np.isfinite(values), values, np.nan))
+    ordered = abs(np.sign(steps).sum(axis=1)) == len(first) - 1
+    if not ordered[0]:
+        return False
+    # Steps may differ by the last digit written, if that is small beside them.
+    digit = 10.0 ** min(int(Decimal(cell).as_tuple().exponent) for cell in rows[0])
+    size, spread = abs(steps).mean(axis=1), np.ptp(steps, axis=1)
+    slack = 1e-4 + (1.01 * digit / size[0] if 5 * digit < size[0] else 0)
+    even = spread[0] <= slack * size[0] and not (spread[1:] <= 10 * slack * size[1:]).any()
+    below = values[1:][np.isfinite(values[1:])]
+    gap = max(values[0].min() - below.max(), below.min() - values[0].max()) if below.size else 0
+    apart = len(rows) > 5 and gap > 0 and gap > 3 * np.ptp(below)
+    return bool(even or (apart and not ordered[1:].any()))
+
+
 def _is_numeric_header(first: list[str], rest: list[list[str]]) -> bool:
     """Whether a first row that holds numbers names the columns all the same."""
     corner, below = first[0], [row[0] for row in rest]
@@ -172,6 +195,8 @@ def _is_numeric_header(first: list[str], rest: list[list[str]]) -> bool:
         if (dated and any(map(_is_text, below))) or _FIELD_LABELS.fullmatch(corner):
             return True
     names = first[1:] if _is_text(corner) else first
+    if _is_axis(names, rest):
+        return True
     if len(names) < 4 or not all(name.isdigit() for name in names):
         return False
     whole = np.mean([cell.lstrip("-").isdigit() for row in rest[:20] for cell in row[1:]])

@@ -11,7 +11,8 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covnet.readers import as_fields, label_scores, like, on_domain, refill, unmask
+from covnet.readers import as_fields, on_domain
+from covnet.writers import label_scores, like, refill, unmask
 
 CUBE = np.random.default_rng(0).integers(-99, 99, (7, 3, 4)).astype(float)
 CUBE.flags.writeable = False

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from covnet.fmri import load_bold
-from covnet.readers import as_fields, like, on_domain, refill, unmask
+from covnet.readers import as_fields, on_domain
+from covnet.writers import like, refill, unmask
 
 RNG = np.random.default_rng(0)
 DATA = RNG.integers(400, 600, (5, 4, 3, 20)).astype(np.float32) / 2

@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covnet.readers import as_fields, label_scores, like, on_domain, refill, unmask
+from covnet.readers import as_fields, on_domain
+from covnet.writers import label_scores, like, refill, unmask
 
 LAT, LON = np.arange(-90.0, 91, 30), np.arange(0.0, 360, 45)
 COORDS = {"time": pd.date_range("2000", periods=6, freq="YS"), "lat": LAT, "lon": LON}

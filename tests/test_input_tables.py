@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covnet.readers import as_fields, on_domain, refill
+from covnet.readers import as_fields, on_domain
 from covnet.tables import read_table
+from covnet.writers import refill
 
 NAMES = ["Zürich", "Genève", "St. Gallen", "Bern"]
 DAYS = [f"2020-01-{day}" for day in range(13, 19)]
@@ -143,6 +144,33 @@ def test_gaps_even_in_the_first_cell(mark, labelled, write):
     filled = refill(path, fields.domain, VALUES)
     assert_array_equal(filled, VALUES)
     assert list(filled.index) == list(fields.labels) == (DAYS if labelled else list(range(6)))
+
+
+AXES = {
+    "even": np.linspace(0, 1, 9),
+    "rounded": np.linspace(0, 1, 8).round(2),
+    "falling": np.arange(4.0, -4.0, -1),
+    "uneven and far from the values": [400.3, 402.1, 404.4, 409.0, 415.2, 431.9],
+}
+
+
+@pytest.mark.parametrize("dialect", [{}, {"sep": ";", "decimal": ","}])
+@pytest.mark.parametrize("axis", AXES)
+def test_an_axis_of_decimal_numbers_is_a_header(axis, dialect, write):
+    values = np.random.default_rng(0).normal(size=(7, len(AXES[axis]))).round(4)
+    text = pd.DataFrame(values, columns=AXES[axis]).to_csv(index=False, **dialect)
+    assert_array_equal(as_fields(write(text)).values, values)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_smooth_curves_are_not_taken_for_an_axis(seed, write):
+    rng = np.random.default_rng(seed)
+    level, slope = rng.normal(size=(2, 8, 1))
+    lines = 10 * level + slope * np.arange(7)
+    bent = lines + rng.normal(size=(8, 7)).cumsum(axis=1).cumsum(axis=1) / 10
+    for values in (lines.round(3), bent.round(3), np.exp(bent / 10).round(3)):
+        text = pd.DataFrame(values).to_csv(header=False, index=False)
+        assert_array_equal(as_fields(write(text)).values, values)
 
 
 def test_whole_numbers_and_a_first_field_of_zeros_are_data(write):
