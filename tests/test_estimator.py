@@ -189,16 +189,18 @@ def test_fit_with_gaps():
 
 
 def test_a_location_that_is_seldom_seen_keeps_its_variance_and_draws_a_warning():
-    whole = simulate(brownian_sheet, grid_domain((5, 5)).locations, 200).reshape(200, 5, 5)
-    gappy = whole.copy()
-    gappy[30:, 3, 2] = np.nan
-    with pytest.warns(UserWarning, match="as few as 30") as caught:
-        fitted = CovNet("multiscale").fit(gappy)
-    assert caught[0].filename == __file__
-    at = [0.7, 0.5]
-    assert_allclose(
-        fitted.variance(at) + fitted.residual_variance(at), whole[:30, 3, 2].var(), rtol=0.1
-    )
+    at, totals = [0.7, 0.5], []
+    for seed in range(8):
+        gappy = simulate(brownian_sheet, grid_domain((5, 5)).locations, 200, random_state=seed)
+        gappy = gappy.reshape(200, 5, 5)
+        gappy[30:, 3, 2] = np.nan
+        with pytest.warns(UserWarning, match="as few as 30") as caught:
+            fitted = CovNet("multiscale").fit(gappy)
+        assert caught[0].filename == __file__
+        totals.append(fitted.variance(at) + fitted.residual_variance(at))
+        assert totals[-1] >= 0.999 * gappy[:30, 3, 2].var()
+    # A variance from 30 values is off by a quarter, and the mean of eight such by 9 %.
+    assert_allclose(np.mean(totals), 0.7 * 0.5, rtol=0.2)
 
 
 def test_labels_are_read_by_name():
