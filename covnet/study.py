@@ -164,5 +164,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 # %% ../nbs/65_study.ipynb #d6657d73
-if __name__ == "__main__":
+if __name__ == "__main__" and "get_ipython" not in globals():  # a notebook is __main__ too
     sys.exit(main())
