@@ -461,6 +461,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'covnet.smoothing': { 'covnet.smoothing._blur': ('smoothing.html#_blur', 'covnet/smoothing.py'),
                                   'covnet.smoothing._blur_axis': ('smoothing.html#_blur_axis', 'covnet/smoothing.py'),
                                   'covnet.smoothing._local_means': ('smoothing.html#_local_means', 'covnet/smoothing.py'),
+                                  'covnet.smoothing._multiply': ('smoothing.html#_multiply', 'covnet/smoothing.py'),
                                   'covnet.smoothing.smooth': ('smoothing.html#smooth', 'covnet/smoothing.py')},
             'covnet.sphere': { 'covnet.sphere._curvilinear_areas': ('sphere.html#_curvilinear_areas', 'covnet/sphere.py'),
                                'covnet.sphere._edges': ('sphere.html#_edges', 'covnet/sphere.py'),

@@ -14,6 +14,13 @@ from torch import Tensor
 from .geometry import Lattice
 
 # %% ../nbs/23_smoothing.ipynb #9ff613b2
+def _multiply(matrix: Tensor, grids: Tensor) -> Tensor:
+    """Apply a matrix to the middle axis of (before, size, after)."""
+    if grids.shape[2] == 1:
+        return (grids[..., 0] @ matrix.T.contiguous())[..., None]
+    return matrix @ grids
+
+
 def _blur_axis(grids: Tensor, bandwidth: float, periodic: bool) -> Tensor:
     """Convolve (before, size, after) with a Gaussian along the middle axis."""
     size = grids.shape[1]
@@ -25,7 +32,13 @@ def _blur_axis(grids: Tensor, bandwidth: float, periodic: bool) -> Tensor:
         spectrum = torch.fft.rfft(grids, length, dim=1) * torch.fft.rfft(kernel)[:, None]
         return torch.fft.irfft(spectrum, length, dim=1)[:, :size]
     matrix = kernel[(steps[:size, None] - steps[:size]) % length]
-    return grids[..., 0] @ matrix if grids.shape[2] == 1 else matrix @ grids
+    if size <= 96 or periodic:
+        return _multiply(matrix, grids)
+    result, reach = torch.empty_like(grids), int(6 * bandwidth)
+    for start in range(0, size, 24):
+        strip, near = slice(start, start + 24), slice(max(0, start - reach), start + 24 + reach)
+        result[:, strip] = _multiply(matrix[strip, near], grids[:, near])
+    return result
 
 # %% ../nbs/23_smoothing.ipynb #9a49843d
 def _blur(fields: Tensor, lattice: Lattice, index: Tensor | None, bandwidth: float) -> Tensor:
