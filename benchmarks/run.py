@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 BRAIN, SCANS = (64, 64, 33), 225
@@ -70,15 +71,19 @@ def brain() -> str:
 
 def growth() -> str:
     cases = [(SCANS, (30, 30, 15)), (SCANS, BRAIN), (SCANS, (138, 138, 71)), (10 * SCANS, BRAIN)]
-    results = [measure("fit", "CovNet", *case, {}) for case in cases]
+    rounds = [[measure("fit", "CovNet", *case, {}, 1) for case in cases] for _ in range(5)]
     steps = {
-        "13,500 → 135,168 locations, 225 fields": results[0:2],
-        "135,168 → 1,352,124 locations, 225 fields": results[1:3],
-        "225 → 2,250 fields, 135,168 locations": results[1::2],
+        "13,500 → 135,168 locations, 225 fields": (0, 1),
+        "135,168 → 1,352,124 locations, 225 fields": (1, 2),
+        "225 → 2,250 fields, 135,168 locations": (1, 3),
     }
+
+    def factor(key: str, small: int, large: int) -> str:
+        ratios = [results[large][key] / results[small][key] for results in rounds]
+        return f"{median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
+
     rows = [
-        [name, *(f"{large[key] / small[key]:.1f}" for key in ("seconds", "memory"))]
-        for name, (small, large) in steps.items()
+        [name, factor("seconds", *pair), factor("memory", *pair)] for name, pair in steps.items()
     ]
     return table(["ten times the size", "time grows by", "memory grows by"], *rows)
 
