@@ -92,7 +92,7 @@ def read_results(part: str, folder: str | Path = "results/standard") -> pd.DataF
 
 # %% ../nbs/65_study.ipynb #5cda75d8
 _REPLICATES = {
-    "defaults": 5,
+    "defaults": 25,
     "table2d": 3,
     "table3d": 3,
     "baselines": 10,
@@ -123,7 +123,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(_REPLICATES)} (default: all)")
     add("-o", "--output", type=Path, default="results", help="the folder (default: results)")
-    add("--replicates", type=int, help="data sets for each case (default: 3 to 10, by part)")
+    add("--replicates", type=int, help="data sets for each case (default: 3 to 25, by part)")
     add("--jobs", type=int, help="processes; -1 for all cores (default: 1, or the whole cluster)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     sizes = parser.add_mutually_exclusive_group()
