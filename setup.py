@@ -3,7 +3,7 @@
 from configparser import ConfigParser
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import find_packages, setup
 
 here = Path(__file__).parent
 config = ConfigParser()
@@ -20,7 +20,7 @@ setup(
     author=settings["author"],
     license=settings["license"],
     python_requires=f">={settings['min_python']}",
-    packages=["covnet"],
+    packages=find_packages(include=["covnet", "covnet.*"]),
     package_data={"covnet": ["py.typed"]},
     install_requires=settings["requirements"].split(),
     extras_require={

@@ -1,7 +1,11 @@
 """Covariance networks: the covariance of random fields without the dense matrix."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from ._aliases import MOVED as _MOVED
+from ._aliases import Aliases as _Aliases
 
 if TYPE_CHECKING:
     from .domain import Fields
@@ -20,12 +24,14 @@ _HOMES = {
 }
 _MODULES = ("baselines", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")
 
+sys.meta_path.insert(0, _Aliases())
+
 
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that `import covnet` does not wait for torch.
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in _MODULES:
+    if name in _MODULES or name in _MOVED:
         return import_module(f".{name}", __name__)
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)

@@ -13,6 +13,7 @@ from sphinx.util.nodes import make_refnode
 PACKAGE = "covnet"
 DIRECTIVE = re.compile(r"^#\|\s*(\w+):?[ \t]*(.*)\n?", re.MULTILINE)
 HIDDEN_LINE = re.compile(r"^.*#\|\s*hide_line\s*$\n?", re.MULTILINE)
+MODULES = re.compile(r"<!-- modules: (.*) -->")
 DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
 
 
@@ -73,20 +74,18 @@ def page_cells(cell, module):
         yield cell
 
 
-def module_tables(folder):
-    """A table of the public names of each module, in the order of the notebooks."""
-    for path in sorted(folder.glob("*.ipynb")):
-        module = exported_module(path.read_text("utf-8"))
-        if not module or not (names := import_module(module).__all__):
-            continue
+def module_tables(folder, wanted):
+    """A table of the public names of each wanted module."""
+    paths = {exported_module(path.read_text("utf-8")): path for path in folder.glob("*/*.ipynb")}
+    for module in (f"{PACKAGE}.{name}" for name in wanted.split()):
         rows, constants = "", []
-        for name in names:
+        for name in import_module(module).__all__:
             item = getattr(import_module(module), name)
             if (home := getattr(item, "__module__", "")).startswith(PACKAGE):
                 rows += f"\n   ~{home}.{name}"
             else:
                 constants.append(f"`{name}`")
-        yield f"### [{module}](../{path.name})"
+        yield f"### [{module}](../{paths[module].relative_to(folder).as_posix()})"
         if rows:
             yield rst(f".. autosummary::\n   :nosignatures:\n{rows}")
         if constants:
@@ -98,10 +97,10 @@ def read_source(app, docname, source):
         module, notebook = exported_module(source[0]), json.loads(source[0])
         notebook["cells"] = [new for cell in notebook["cells"] for new in page_cells(cell, module)]
         source[0] = json.dumps(notebook)
-    elif "<!-- modules -->" in source[0]:
-        app.env.note_reread()  # the list depends on every notebook
-        tables = "\n\n".join(module_tables(Path(app.srcdir)))
-        source[0] = source[0].replace("<!-- modules -->", tables)
+    elif MODULES.search(source[0]):
+        app.env.note_reread()  # the lists depend on every notebook
+        folder = Path(app.srcdir)
+        source[0] = MODULES.sub(lambda m: "\n\n".join(module_tables(folder, m[1])), source[0])
 
 
 def escape_markup(app, what, name, item, options, lines):
@@ -123,7 +122,8 @@ def find_entry(name, docname, objects):
         matches = {full: entry for full, entry in matches.items() if entry.objtype != "module"}
     here = [entry for entry in matches.values() if entry.docname == docname]
     estimator = [entry for full, entry in matches.items() if ".CovNet." in full]
-    best = here or estimator or list(matches.values())
+    public = [entry for full, entry in matches.items() if "._" not in full]
+    best = here or estimator or public or list(matches.values())
     return best[0] if len(best) == 1 else None
 
 

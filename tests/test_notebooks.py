@@ -83,8 +83,12 @@ def test_modules_match_notebooks(tmp_path):
     nbdev("export", cwd=tmp_path)
 
     def modules(root):
-        paths = (root / "covnet").glob("*.py")
-        return {path.name: path.read_text("utf-8") for path in paths if path.name != "__init__.py"}
+        paths = (root / "covnet").rglob("*.py")
+        return {
+            path.relative_to(root): path.read_text("utf-8")
+            for path in paths
+            if path.name != "__init__.py"
+        }
 
     exported, kept = modules(tmp_path), modules(ROOT)
     assert not kept.keys() - exported.keys(), "these modules have no notebook"

@@ -16,8 +16,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from covnet import CovNet, CovNetCV, Fields, load
+from covnet._app.tasks import run_tasks
 from covnet.domain import grid_domain
-from covnet.selection import _run_tasks
 
 GRID = {"architecture": ["shallow"], "n_basis": [1, 4], "max_iter": [3], "calibrate": [False]}
 X = np.random.default_rng(0).standard_normal((40, 4, 5)).cumsum(1).cumsum(2)
@@ -86,7 +86,7 @@ def test_processes_give_the_same_scores_and_share_the_cores(search, monkeypatch)
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     assert_allclose(scores(CovNetCV(GRID, 2, n_jobs=2).fit(X)), scores(search), rtol=1e-5)
-    threads = _run_tasks(lambda: __import__("torch").get_num_threads(), [(), ()], 2, False)
+    threads = run_tasks(lambda: __import__("torch").get_num_threads(), [(), ()], 2, False)
     assert max(threads) <= max(1, os.cpu_count() // 2)
 
 

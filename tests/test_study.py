@@ -35,7 +35,7 @@ def test_a_finished_study_is_left_alone(folder):
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(folder, tmp_path, monkeypatch):
-    run_case, calls = study._run_case, []
+    run_case, calls = study.run_case, []
 
     def interrupted(*task):
         calls.append(task)
@@ -43,7 +43,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(folder, tmp_path, monkey
             raise KeyboardInterrupt
         return run_case(*task)
 
-    monkeypatch.setattr(study, "_run_case", interrupted)
+    monkeypatch.setattr(study, "run_case", interrupted)
     argv = ["smoothness", "--quick", "--replicates", "2", "-o", str(tmp_path)]
     assert main(argv) == 130
     partial = read_results("smoothness", tmp_path / "quick")

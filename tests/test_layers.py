@@ -1,0 +1,66 @@
+"""Imports run one way between the layers, and an underscored name stays in its module."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "covnet"
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.stem not in ("__init__", "_modidx")
+}
+each_module = pytest.mark.parametrize("module", sorted(MODULES))
+
+METHOD = {"models", "loss", "eigen", "operator", "conditioning"}
+BELOW = {"_checks", "domain", "_space", "method"}
+MAY_IMPORT = {
+    "_aliases": set(),
+    "_checks": set(),
+    "domain": {"_checks"},
+    "_space": {"_checks", "domain"},
+    "method": BELOW,
+    "_fit": BELOW,
+    "_io": BELOW,
+    "_app": {"_checks", "domain", "method", "_io", "public"},
+    "public": BELOW | {"_fit", "_io", "_app"},
+}
+
+
+def layer(module):
+    name = [*module.split("."), ""][1]
+    return name if name in MAY_IMPORT else "method" if name in METHOD else "public"
+
+
+def imports(module):
+    """The module, the name taken from it (None for the module itself) and what it is called."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from ((a.name, None, a.asname) for a in node.names if a.name in MODULES)
+        elif isinstance(node, ast.ImportFrom):
+            home = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            for alias in node.names if home.split(".")[0] == "covnet" else ():
+                whole = f"{home}.{alias.name}"
+                taken = (whole, None) if whole in MODULES else (home, alias.name)
+                yield *taken, alias.asname or alias.name
+
+
+@each_module
+def test_imports_point_down(module):
+    homes = {home for home, *_ in imports(module)}
+    assert homes <= {"covnet", *MODULES}, "inside the package, use a module's present name"
+    assert not {
+        home for home in homes if layer(home) not in MAY_IMPORT[layer(module)] | {layer(module)}
+    }
+
+
+@each_module
+def test_no_underscored_name_leaves_its_module(module):
+    names = [name for _, name, _ in imports(module) if name]
+    others = {called for _, name, called in imports(module) if not name}
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") in others:
+            names.append(node.attr)
+    assert not [name for name in names if name.startswith("_") and not name.endswith("__")]
