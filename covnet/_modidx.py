@@ -526,6 +526,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                'covnet.domain.Domain.select': ('method/domain.html#domain.select', 'covnet/domain.py'),
                                'covnet.domain.Fields': ('method/domain.html#fields', 'covnet/domain.py'),
                                'covnet.domain.Fields.__repr__': ('method/domain.html#fields.__repr__', 'covnet/domain.py'),
+                               'covnet.domain.Fields.select': ('method/domain.html#fields.select', 'covnet/domain.py'),
                                'covnet.domain._check_locations': ('method/domain.html#_check_locations', 'covnet/domain.py'),
                                'covnet.domain._take': ('method/domain.html#_take', 'covnet/domain.py'),
                                'covnet.domain.check_fields': ('method/domain.html#check_fields', 'covnet/domain.py'),

@@ -98,12 +98,27 @@ class Fields:
         A time or a name for each field.
     dropped : dict of int
         What the reader left out, as a count for each reason.
+    removed : tuple of (T, p) arrays
+        If the fields were cleaned: for each run in turn, an orthonormal basis of the signals in
+        time that were taken out of it, with a row for each of its fields.
     """
 
     values: Any
     domain: Domain
     labels: np.ndarray | None = None
     dropped: dict[str, int] = field(default_factory=dict)
+    removed: tuple[np.ndarray, ...] = ()
+
+    def select(self, keep: np.ndarray) -> "Fields":
+        """The fields where `keep` (N,) is true, in their order."""
+        keep, removed = np.asarray(keep), self.removed
+        if keep.dtype != bool or keep.shape != (len(self.values),):
+            raise ValueError(f"keep must hold True or False for each of {len(self.values)} fields.")
+        if sum(lengths := list(map(len, removed))) == len(keep):
+            parts = np.split(keep, np.cumsum(lengths)[:-1])
+            removed = tuple(run[part] for run, part in zip(removed, parts, strict=True))
+        labels = None if self.labels is None else np.asarray(self.labels)[keep]
+        return replace(self, values=_take(self.values, keep, 0), labels=labels, removed=removed)
 
     def __repr__(self) -> str:
         dropped = f", dropped {self.dropped}" if self.dropped else ""
@@ -193,8 +208,9 @@ def check_fields(fields: Fields) -> Fields:
     if not keep.all() or abs(domain.weights.sum() - 1) > 1e-12:
         domain = domain.select(keep)
     _check_locations(domain)
-    labels = None if fields.labels is None else np.asarray(fields.labels)[~empty]
-    return Fields(_take(_take(values, keep, 1), ~empty, 0), domain, labels, dropped)
+    return replace(fields, values=_take(values, keep, 1), domain=domain, dropped=dropped).select(
+        ~empty
+    )
 
 # %% ../nbs/method/10_domain.ipynb #1616ab21
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:

@@ -96,7 +96,10 @@ def clean(fields: Fields, designs: Sequence[np.ndarray], standardize: bool) -> F
     """Remove a design (T, p) from each run in turn. Values in memory are overwritten."""
     if not any(design.size for design in designs):
         return fields
-    lazy = not isinstance(fields.values, np.ndarray)
+    fields, lazy = (
+        replace(fields, removed=tuple(designs)),
+        not isinstance(fields.values, np.ndarray),
+    )
     runs = each_run(_clean_run, fields.values, designs, designs, standardize, lazy)
     if not lazy:
         return fields
