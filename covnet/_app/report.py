@@ -7,7 +7,7 @@ __all__ = ['summary_html', 'report_html']
 
 # %% ../../nbs/internals/86_report.ipynb #8ed1ecdb
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from html import escape
 from io import BytesIO
@@ -24,6 +24,14 @@ def _table(rows: Mapping[str, Any]) -> str:
     )
     # The classes keep MathJax, in Jupyter and on the site, from reading a "$" in a name.
     return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
+
+
+def _warnings(messages: Sequence[str]) -> str:
+    style = "border-left: 4px solid #d80; padding-left: 0.7em"
+    return "".join(
+        f'<p class="tex2jax_ignore mathjax_ignore" style="{style}">{escape(message)}</p>'
+        for message in dict.fromkeys(map(str, messages))
+    )
 
 
 def _summary(model: Any) -> Iterator[tuple[str, str]]:
@@ -102,6 +110,7 @@ def report_html(
     title: str = "CovNet report",
     about: Mapping[str, Any] | None = None,
     n: int = 6,
+    warnings: Sequence[str] = (),
 ) -> str:
     """A self-contained HTML page about a fitted model.
 
@@ -115,6 +124,8 @@ def report_html(
         Rows to put above the summary, such as the source of the data.
     n : int
         How many eigenfunctions and scores to draw.
+    warnings : list of str
+        Messages to repeat at the top, beside those of the fit itself.
     """
     from covnet import plots  # matplotlib is not needed for the summary
     from covnet._app.drawing import is_volume
@@ -122,6 +133,7 @@ def report_html(
     wide, volume = (10, 3.0), is_volume(model.domain_)
     size = (10, 2.8) if volume else (5, 3.4)
     body = [
+        _warnings([*warnings, *getattr(model, "warnings_", ())]),
         _table({**(about or {}), **dict(_summary(model))}),
         "<p>A score is 1 minus the squared relative distance between the model's covariance and "
         "that of held-out fields. Higher is better, and a covariance of zero scores 0.</p>",

@@ -51,9 +51,7 @@ def _gain(folds: Folds, splits: Tensor, gram: Tensor, scores: Tensor) -> Tensor:
 # %% ../../nbs/method/25_fast_solver.ipynb #4009cd70
 def _held_out_weights(folds: Folds, n_splits: int) -> tuple[Tensor, Tensor]:
     """Weights (S, M) that average over the scaled held-out rows, and the variances v (S,)."""
-    share = folds.sizes[:n_splits] / folds.n_fields
-    unseen = folds.totals[:n_splits].clip(min=1e-12)
-    seen = ((1 - share * unseen) / (1 - share)).clip(min=1e-12)  # all fields together have 1
+    seen, unseen = (v[:n_splits].clip(min=1e-12) for v in (folds.training_totals, folds.totals))
     scale = folds.ones.new_tensor(seen / unseen)
     return folds.held_out[:n_splits] * scale[:, None], folds.ones.new_tensor(seen)
 

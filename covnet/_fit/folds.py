@@ -122,6 +122,16 @@ class Folds:
         return kept + self.dropped
 
     @cached_property
+    def training_totals(self) -> np.ndarray:
+        """The total variance (F,) of each split's training fields about their mean."""
+        shifts = (
+            np.square((self.means[:-1] - self.means[-1]) / self.scale) @ self.weights.cpu().numpy()
+        )
+        own = [float(self.gram.diagonal()[self.fold == f].sum()) for f in range(len(self.slices))]
+        own = np.array(own) + self.dropped * self.sizes
+        return (self.n_fields - own) / (self.n_fields - self.sizes) - shifts
+
+    @cached_property
     def norms(self) -> np.ndarray:
         """The squared Hilbert-Schmidt norm (F,) of each fold's empirical covariance."""
         return np.array([float(part.square().sum()) for part in self._held_out_grams])
