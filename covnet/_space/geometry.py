@@ -9,7 +9,10 @@ __all__ = ['Chart', 'make_chart', 'bounding_box', 'Lattice', 'make_lattice']
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
+from .mesh import mesh_graph
 from ..domain import Domain
 
 # %% ../../nbs/internals/11_geometry.ipynb #0f0cfad8
@@ -78,6 +81,8 @@ def _axis_positions(values: np.ndarray) -> np.ndarray:
 
 def _grid_positions(domain: Domain, cut: float) -> np.ndarray | None:
     """Integer positions (D, d) on a lattice along the coordinate axes, if there is one."""
+    if domain.kind == "surface":
+        return None
     if domain.kind in ("grid", "image"):
         positions = np.stack(np.unravel_index(domain.index, domain.shape))
         return (positions - positions.min(axis=1, keepdims=True)).T
@@ -87,8 +92,27 @@ def _grid_positions(domain: Domain, cut: float) -> np.ndarray | None:
     return positions if size <= min(16 * len(positions), len(positions) ** 2 / 2) else None
 
 # %% ../../nbs/internals/11_geometry.ipynb #4549f779
+def _common_grid(domain: Domain) -> tuple[Domain, np.ndarray]:
+    """The cells that any variable has, and which of them each location is."""
+    cells = domain.index % np.prod(domain.shape[1:])
+    index, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+    longitude = None if domain.longitude is None else domain.longitude - 1
+    weights, locations = np.bincount(cell, domain.weights), domain.locations[first, 1:]
+    return Domain(locations, weights, domain.shape[1:], index, domain.kind, longitude), cell
+
+
+def _stacked_chart(domain: Domain) -> Chart:
+    chart, half = make_chart(_common_grid(domain)[0]), (domain.shape[0] - 1) / 2
+    matrix, circle = block_diag(1 / half, chart.matrix), chart.circle
+    circle = None if circle is None else circle + 1
+    offset, cells = np.r_[1, chart.offset], np.r_[half, chart.cells]
+    return Chart(matrix, offset, cells, domain.longitude, chart.cut, circle)
+
+# %% ../../nbs/internals/11_geometry.ipynb #4da4a22c
 def make_chart(domain: Domain) -> Chart:
     """The chart of a domain. Axes along which the domain has no extent are left out."""
+    if "variables" in domain.meta:
+        return _stacked_chart(domain)
     longitude, n_dims = domain.longitude, domain.locations.shape[1]
     cut, closed = (0.0, False) if longitude is None else _find_cut(domain.locations[:, longitude])
     matrix = np.eye(n_dims)
@@ -97,7 +121,10 @@ def make_chart(domain: Domain) -> Chart:
     axes = matrix.T @ _unwrap(domain.locations, longitude, cut).T
     low, high = axes.min(axis=1), axes.max(axis=1)
     positions = _grid_positions(domain, cut)
-    if positions is None:
+    if domain.kind == "surface":
+        cells = (high - low) / 2 / domain.meta["cell"]
+        used = cells > 1e-6
+    elif positions is None:
         used = high > low
         cells = np.full(n_dims, len(domain.locations) ** (1 / max(used.sum(), 1)) / 2)
     else:
@@ -141,12 +168,24 @@ class Lattice:
         The axis whose last cell is next to its first.
     sites : (D,) int array or None
         If some locations coincide, a number for each that those share.
+    graph : (D, D) sparse array or None
+        On a surface, the lengths of the edges in cells. Each location is then a cell of its own,
+        and their order means nothing.
+    stacked : bool
+        Whether the first axis counts variables, which are never mixed.
     """
 
     shape: tuple[int, ...]
     index: np.ndarray
     periodic: int | None = None
     sites: np.ndarray | None = None
+    graph: csr_array | None = None
+    stacked: bool = False
+
+    @property
+    def widest(self) -> float:
+        """The bandwidth, in cells, beyond which smoothing leaves little but the mean."""
+        return max(self.shape[self.stacked :]) ** (1 if self.graph is None else 0.5) / 2
 
 
 def _sites(domain: Domain, chart: Chart) -> np.ndarray | None:
@@ -155,8 +194,25 @@ def _sites(domain: Domain, chart: Chart) -> np.ndarray | None:
     return sites.ravel() if len(distinct) < len(points) else None
 
 
+def _stacked_lattice(domain: Domain, chart: Chart) -> Lattice:
+    common, cell = _common_grid(domain)
+    one, variable = make_lattice(common, make_chart(common)), domain.index // np.prod(common.shape)
+    return Lattice(
+        (domain.shape[0], *one.shape),
+        variable * np.prod(one.shape) + one.index[cell],
+        None if one.periodic is None else one.periodic + 1,
+        None if one.sites is None else _sites(domain, chart),
+        stacked=True,
+    )
+
+
 def make_lattice(domain: Domain, chart: Chart) -> Lattice:
     """The lattice of a domain, given its chart."""
+    if "variables" in domain.meta:
+        return _stacked_lattice(domain, chart)
+    if domain.kind == "surface":
+        graph = mesh_graph(domain) / domain.meta["cell"]
+        return Lattice(domain.index.shape, np.arange(len(domain.index)), graph=graph)
     positions = _grid_positions(domain, chart.cut)
     periodic = None if chart.circle is None else domain.longitude
     if positions is None and len(domain.shape) > 1:
