@@ -10,10 +10,11 @@ from ._aliases import Aliases as _Aliases
 if TYPE_CHECKING:
     from .domain import Fields
     from .estimator import CovNet, load
+    from .rotation import rotate
     from .selection import CovNetCV
     from .uncertainty import bootstrap
 
-__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "load"]
+__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "load", "rotate"]
 
 _HOMES = {
     "CovNet": "estimator",
@@ -21,6 +22,7 @@ _HOMES = {
     "Fields": "domain",
     "bootstrap": "uncertainty",
     "load": "estimator",
+    "rotate": "rotation",
 }
 _MODULES = ("baselines", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")
 

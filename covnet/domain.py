@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import check_weights, extremes, memory_limit, varies
+from ._checks import check_weights, constant_fields, extremes, memory_limit, varies
 
 # %% ../nbs/method/10_domain.ipynb #d2255d91
 @dataclass(frozen=True, eq=False)
@@ -153,12 +153,15 @@ def _check_locations(domain: Domain) -> None:
         )
 
 # %% ../nbs/method/10_domain.ipynb #d66b3d40
+_LEAST_VOXELS = 8  # fewer whole numbers may be equal by chance
+
+
 def check_fields(fields: Fields) -> Fields:
     """Refuse fields that cannot be fitted, and leave out what holds no information.
 
-    Locations of zero weight, locations and fields that are all NaN, and the constant voxels of an
-    image are dropped and counted in `Fields.dropped`. Any other NaN is a gap and stays. The values
-    are never changed, and are copied only if something is dropped.
+    Locations of zero weight, locations and fields that are all NaN, and the constant voxels and
+    volumes of an image are dropped and counted in `Fields.dropped`. Any other NaN is a gap and
+    stays. The values are never changed, and are copied only if something is dropped.
 
     Raises
     ------
@@ -180,14 +183,22 @@ def check_fields(fields: Fields) -> Fields:
     if not weighted.all():
         values, domain = _take(values, weighted, 1), domain.select(weighted)
     low, high, empty = extremes(values)
+    blank = np.zeros_like(empty)
+    # Cleaning has dealt with blank scans, and would have left them anything but constant.
+    if domain.kind == "image" and "cleaning" not in domain.meta and (high > low).any():
+        blank = np.asarray(constant_fields(values)) & (values.shape[1] >= _LEAST_VOXELS)
+        if blank.sum() > len(blank) / 2:  # then it is the nature of the data
+            blank[:] = False
+        if blank.any():
+            low, high, _ = extremes(_take(values, ~blank, 0))
     if (infinite := np.isinf(low) | np.isinf(high)).any():
         raise ValueError(
             f"The data hold infinite values at {infinite.sum()} of {len(low)} locations, first at "
             f"{domain.locations[infinite][0].round(4).tolist()}. "
             "Set them to NaN to mark them as gaps."
         )
-    if (~empty).sum() < 3:
-        raise ValueError(too_few.format(f"{(~empty).sum()} that are not all missing"))
+    if (usable := ~empty & ~blank).sum() < 3:
+        raise ValueError(too_few.format(f"{usable.sum()} that are not all missing or blank"))
     observed = ~np.isnan(low)
     keep = varies(low, high) if domain.kind == "image" else observed
     if not (high > low)[keep].any():
@@ -200,6 +211,7 @@ def check_fields(fields: Fields) -> Fields:
         "all-missing locations": ~observed,
         "constant locations": observed & ~keep,
         "all-missing fields": empty,
+        "constant fields": blank,
     }
     dropped = dict(fields.dropped)
     for reason, flags in counts.items():
@@ -208,9 +220,8 @@ def check_fields(fields: Fields) -> Fields:
     if not keep.all() or abs(domain.weights.sum() - 1) > 1e-12:
         domain = domain.select(keep)
     _check_locations(domain)
-    return replace(fields, values=_take(values, keep, 1), domain=domain, dropped=dropped).select(
-        ~empty
-    )
+    labels = np.arange(len(usable)) if fields.labels is None and not usable.all() else fields.labels
+    return Fields(_take(values, keep, 1), domain, labels, dropped, fields.removed).select(usable)
 
 # %% ../nbs/method/10_domain.ipynb #1616ab21
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:

@@ -18,13 +18,16 @@ from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from . import conditioning
+from ._checks import warn
 from ._fit.scores import component_scores, covariance_score, map_fields
 from ._fit.settings import Settings, check_device, make_rng
 from ._fit.training import train
 from ._io import formats, results
 from ._io.interface import Source
 from ._io.model_file import read_model, write_model
+from ._io.modes import eigenfunction_maps
 from .domain import check_memory
+from .eigen import box_points
 from .models import count_parameters
 from .operator import Operator, box_eigensystem, kernel_values
 
@@ -77,6 +80,11 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     architecture_, n_basis_, n_parameters_, n_iter_, n_fields_ : str and ints
     selection_ : dict
         What was chosen, with its "held_out_score" beside "pca_score", that of PCA at its best rank.
+        Both estimate `score` on N new fields, the first with the standard error "held_out_error".
+    n_regressors_, degrees_of_freedom_ : int
+        How many signals in time were removed by cleaning, over all runs, and what that leaves of N.
+    warnings_ : list of str
+        What the fit warned of: outlying fields, or a held-out score far below zero.
     history_ : dict of lists
         A network's "train" and "held_out" scores at each checked "step".
     missing_share_ : float
@@ -84,7 +92,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     dropped_ : dict
         Counts of the fields and locations that the reader left out.
     reduction_error_ : float
-        A bound on what the thin factor of the data left out, as a share of the total variance.
+        A bound on what the reduction of the data left out, as a share of the total variance.
     domain_, operator_ : Domain and Operator
     """
 
@@ -166,6 +174,11 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_iter_, self.n_fields_ = record["n_iter"], record["n_fields"]
         self.missing_share_, self.dropped_ = record["missing_share"], record["dropped"]
         self.total_variance_ = record["total_variance"]
+        self.n_regressors_, self.warnings_ = (
+            record.get("n_regressors", 0),
+            record.get("warnings", []),
+        )
+        self.degrees_of_freedom_ = self.n_fields_ - max(self.n_regressors_, 1)  # the mean takes one
         self.reduction_error_ = record["reduction_error"]
         self.explained_variance_ratio_ = self.eigenvalues_ / self.total_variance_
         return self
@@ -179,6 +192,17 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def components_(self) -> np.ndarray:
         return self._operator.components
 
+    def _at(self, *queries: ArrayLike | None) -> Operator:
+        """The operator, after a warning if some locations lie far outside its domain."""
+        operator = self._operator
+        for query in (u for u in queries if u is not None and u is not self.locations_):
+            if (outside := operator.interpolator.outside(operator.points(query))).any():
+                warn(
+                    f"{outside.sum()} of {len(outside)} locations lie outside the fitted domain, "
+                    "where the model knows nothing. Check their units and the order of the axes."
+                )
+        return operator
+
     def _values(self, X: Source) -> Any:
         return formats.on_domain(X, self._operator.domain).values
 
@@ -189,29 +213,29 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
         `v` defaults to `u`. With ``paired=True`` the result is (m,), for the pairs of rows.
         """
-        return kernel_values(self._operator, u, v, paired=paired)
+        return kernel_values(self._at(u, v), u, v, paired=paired)
 
     def correlation(
         self, u: ArrayLike, v: ArrayLike | None = None, paired: bool = False
     ) -> np.ndarray:
         """The correlation without noise, in the shapes of `covariance`."""
-        return kernel_values(self._operator, u, v, paired=paired, normalise=True)
+        return kernel_values(self._at(u, v), u, v, paired=paired, normalise=True)
 
     def variance(self, u: ArrayLike) -> np.ndarray:
         """The variance (m,), without noise, at locations (m, d)."""
-        return kernel_values(self._operator, u, paired=True)
+        return kernel_values(self._at(u), u, paired=True)
 
     def residual_variance(self, u: ArrayLike) -> np.ndarray:
         """The variance (m,) of the noise and of all that the basis misses, at locations (m, d)."""
-        return self._operator.residual_variance(u)
+        return self._at(u).residual_variance(u)
 
     def mean(self, u: ArrayLike) -> np.ndarray:
         """The mean (m,) at locations (m, d)."""
-        return self._operator.mean(u)
+        return self._at(u).mean(u)
 
     def eigenfunctions(self, u: ArrayLike) -> np.ndarray:
         """The eigenfunctions (m, k) at locations (m, d)."""
-        return self._operator.eigenfunctions(u)
+        return self._at(u).eigenfunctions(u)
 
     def eigensystem(
         self,
@@ -236,7 +260,10 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         eigenvalues : (k,) array
         eigenfunctions : function from locations (m, d) to (m, k)
         """
-        return box_eigensystem(self._operator, box, n_points, method, random_state)
+        result = box_eigensystem(self._operator, box, n_points, method, random_state)
+        if box is not None:
+            self._at(box_points(np.atleast_2d(np.asarray(box, float)), 64))
+        return result
 
     def transform(self, X: Source) -> Any:
         """The scores (N, k) of fields on the fitted domain; conditional ones if they have gaps."""
@@ -252,6 +279,19 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if modes is not None and not np.isin(modes, np.arange(len(components))).all():
             raise ValueError(f"The scores' modes must be numbered from 1 to {len(components)}.")
         return self.mean_ + array @ components[slice(array.shape[-1]) if modes is None else modes]
+
+    def maps(self, n: int | None = None, scale: str = "unit") -> Any:
+        """The first `n` eigenfunctions in the input's form, numbered from 1 as the scores are.
+
+        Parameters
+        ----------
+        n : int, optional
+            All by default.
+        scale : {"unit", "data", "correlation"}
+            Of norm 1; times the root of the eigenvalue, which is in the data's units; or as the
+            correlation of each location's measured value with the scores.
+        """
+        return eigenfunction_maps(self._operator, n, scale)
 
     def unmask(self, values: ArrayLike) -> Any:
         """Values (..., D) in the form of the fitted input: an array, a DataArray or an image."""

@@ -19,6 +19,7 @@ from sklearn.model_selection import ParameterGrid, check_cv
 from sklearn.utils.validation import check_is_fitted
 
 from ._app.tasks import run_tasks
+from ._checks import constant_fields
 from ._io.formats import as_fields, on_domain
 from ._io.interface import Source
 from .domain import Fields
@@ -30,24 +31,31 @@ def _folds(cv: Any, X: Source, fields: Fields, y: Any, groups: Any) -> list[list
     kept = np.ones(len(fields.values), bool)
     if isinstance(cv, int | np.integer | None):
         y = groups = None
-    elif "all-missing fields" in fields.dropped:  # the caller's labels and indices count them
-        kept = ~np.asarray(np.isnan(on_domain(X, fields.domain).values).all(axis=1))
+    elif fields.dropped.keys() & {"all-missing fields", "constant fields"}:
+        given = on_domain(X, fields.domain).values  # the caller's labels and indices count them
+        kept = ~np.asarray(np.isnan(given).all(axis=1))
+        kept &= ~np.asarray(constant_fields(given)) | (kept.sum() == len(fields.values))
     rows = kept.cumsum() - 1
     splits = check_cv(cv).split(np.arange(len(kept)), y, groups)
     return [[rows[part][kept[part]] for part in split] for split in splits]
+
+
+def _subset(fields: Fields, rows: np.ndarray) -> Fields:
+    if (np.diff(rows) > 0).all():
+        return fields.select(np.isin(np.arange(len(fields.values)), rows))
+    return replace(fields, values=fields.values[rows], labels=None, removed=())
 
 
 def _fold_score(
     params: dict[str, Any], fields: Fields, train: np.ndarray, test: np.ndarray
 ) -> tuple[float, float, float] | ValueError:
     """The held-out score and the seconds to fit and to score, or why there is no score."""
-    training, held_out = (
-        replace(fields, values=fields.values[rows], labels=None) for rows in (train, test)
-    )
+    training, held_out = (_subset(fields, rows) for rows in (train, test))
     model = CovNet(**{**params, "verbose": False})
     try:
         start = time.perf_counter()
-        model.fit(training)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the last fit warns
+            model.fit(training)
         fitted = time.perf_counter()
         return model.score(held_out), fitted - start, time.perf_counter() - fitted
     except ValueError as error:

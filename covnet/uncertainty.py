@@ -13,7 +13,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import t as student
 
+from ._fit.series import decorrelate, find_removed, make_sketch
 from ._fit.settings import make_rng
+from ._io.formats import on_domain
 from ._io.interface import Source
 
 if TYPE_CHECKING:
@@ -93,6 +95,11 @@ def bootstrap(
             "bootstrap needs n_components >= 1, n_resamples >= 2 and 0 < level < 1, "
             f"not {n_components}, {n_resamples} and {level}."
         )
+    fields = on_domain(X, model.domain_) if model.n_regressors_ else None
+    if fields and (
+        removed := find_removed(make_sketch(fields.values, model.weights_), fields.removed)
+    ):
+        scores = decorrelate(scores, removed)  # cleaned fields have fewer degrees of freedom
     block_size = _block_size(scores) if block_size is None else block_size
     if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= len(scores) // 2:
         raise ValueError(

@@ -137,14 +137,16 @@ AWKWARD = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings(
+    "error", "ignore:1 of 60 fields .7. are outliers", "ignore:The held-out score"
+)
 @pytest.mark.parametrize("architecture", ["auto", "shallow"])
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_data(name, architecture):
     fields = AWKWARD[name]
     fitted = CovNet(architecture, max_iter=10).fit(fields)
     assert_allclose(fitted.total_variance_, fields.var(axis=0, dtype=float).mean(), rtol=1e-4)
-    assert (fitted.eigenvalues_ > 0).all() and fitted.explained_variance_ratio_.sum() < 1.1
+    assert (fitted.eigenvalues_ > 0).all() and fitted.explained_variance_ratio_.sum() <= 1
     products = fitted.components_ * fitted.weights_ @ fitted.components_.T
     assert_allclose(products, np.eye(len(products)), atol=1e-5)
     at = fitted.locations_[:2].mean(axis=0)

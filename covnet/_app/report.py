@@ -39,6 +39,11 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
     yield "Data", f"{model.n_fields_:,} fields at {n_locations:,} locations in {n_dims}-D"
     if dropped := [f"{reason}: {count:,}" for reason, count in model.dropped_.items() if count]:
         yield "Dropped", "; ".join(dropped)
+    if model.n_regressors_:
+        yield (
+            "Degrees of freedom",
+            f"{model.degrees_of_freedom_:,}, after {model.n_regressors_:,} regressors",
+        )
     yield "Missing", f"{100 * model.missing_share_:.3g} % of the values"
 
     chosen = model.selection_
@@ -48,8 +53,9 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
     yield "Model", ", ".join([*parts, f"{model.n_parameters_:,} parameters"])
     if chosen.get("held_out_score") is not None:
         pca = chosen.get("pca_score")
+        error = f" ± {chosen['held_out_error']:.3f}" if "held_out_error" in chosen else ""
         beside = "" if pca is None else f" (PCA at its best rank: {pca:.3f})"
-        yield "Held-out score", f"{chosen['held_out_score']:.3f}{beside}"
+        yield "Held-out score", f"{chosen['held_out_score']:.3f}{error}{beside}"
     if len(candidates := chosen.get("candidates", {})) > 1:
         yield "Candidates", "; ".join(f"{name}: {score:.3f}" for name, score in candidates.items())
 
@@ -63,9 +69,8 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
 
 def summary_html(model: Any) -> str:
     """An HTML table of the facts about a fitted model."""
-    return (
-        f"<div><strong>{escape(type(model).__name__)}</strong>{_table(dict(_summary(model)))}</div>"
-    )
+    body = _table(dict(_summary(model))) + _warnings(model.warnings_)
+    return f"<div><strong>{escape(type(model).__name__)}</strong>{body}</div>"
 
 # %% ../../nbs/internals/86_report.ipynb #6dd6d095
 _PAGE = """<!DOCTYPE html>
@@ -133,10 +138,11 @@ def report_html(
     wide, volume = (10, 3.0), is_volume(model.domain_)
     size = (10, 2.8) if volume else (5, 3.4)
     body = [
-        _warnings([*warnings, *getattr(model, "warnings_", ())]),
+        _warnings([*warnings, *model.warnings_]),
         _table({**(about or {}), **dict(_summary(model))}),
         "<p>A score is 1 minus the squared relative distance between the model's covariance and "
-        "that of held-out fields. Higher is better, and a covariance of zero scores 0.</p>",
+        "that of as many new fields, estimated on held-out ones. "
+        "Higher is better, and a covariance of zero scores 0.</p>",
         "<h2>Eigenvalues</h2>",
         _picture(partial(plots.scree, model), "Scree plot", wide),
         "<h2>Eigenfunctions</h2>",

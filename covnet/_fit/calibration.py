@@ -29,6 +29,14 @@ def descending(variances: np.ndarray) -> np.ndarray:
     return isotonic_regression(variances, increasing=False).x.clip(min=0)
 
 # %% ../../nbs/method/22_calibration.ipynb #df32ebf1
+def _growth(held_out: np.ndarray, fitted: np.ndarray, n_folds: int) -> np.ndarray:
+    ratio = (held_out / np.maximum(fitted, 1e-300)).clip(max=1)
+    return 1 / (1 - (1 - np.sqrt(ratio)) / n_folds)
+
+# %% ../../nbs/method/22_calibration.ipynb #38637ea1
+_CLEAR = 3  # standard errors; up to a hundred components are put to this test
+
+
 @dataclass(frozen=True, eq=False)
 class Spectra:
     """Variances along the components of the first S splits, in units of the total variance.
@@ -60,7 +68,7 @@ class Spectra:
         """How many components hold more held-out variance than the directions after them."""
         variances = descending(self._mean(self.held_out))
         floors = np.array([self._floor(k + 1) for k in range(len(variances))])
-        margin = 3 * np.sqrt(2 / self.folds.sizes[: len(self.fitted)].sum())  # standard errors
+        margin = _CLEAR * np.sqrt(2 / self.folds.sizes[: len(self.fitted)].sum())
         clear = variances > (1 + margin) * floors
         return max(int(np.cumprod(clear).sum()), 1)
 
@@ -71,22 +79,33 @@ class Spectra:
 
     def growth(self) -> np.ndarray:
         """Factors (k,) from the splits' held-out variances to those of a fit on all fields."""
-        ratio = descending(self._mean(self.held_out)) / np.maximum(self._mean(self.fitted), 1e-300)
-        return 1 / (1 - (1 - np.sqrt(ratio.clip(max=1))) / len(self.folds.slices))
+        held_out, fitted = descending(self._mean(self.held_out)), self._mean(self.fitted)
+        return _growth(held_out, fitted, len(self.folds.slices))
+
+    def _split_scores(self, eigenvalues: np.ndarray) -> np.ndarray:
+        gains = eigenvalues * (2 * self.held_out[:, : eigenvalues.shape[1]] - eigenvalues)
+        return gains.cumsum(axis=1) / self.folds.norm
 
     def scores(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The held-out score (k,) at each rank, given eigenvalues (S, k) for each split."""
-        gains = eigenvalues * (2 * self.held_out[:, : eigenvalues.shape[1]] - eigenvalues)
-        norms = self.folds.norms[: len(gains), None]
-        return self._mean(gains.cumsum(axis=1) / np.maximum(norms, 1e-300))
+        return self._mean(self._split_scores(eigenvalues))
 
-    def score(self, rank: int, calibrate: bool, fit_noise: bool) -> float:
-        """The held-out score of `rank` components. No fold calibrates its own eigenvalues."""
+    def fold_scores(self, rank: int, calibrate: bool, fit_noise: bool) -> np.ndarray:
+        """Each fold's score (S,) of `rank` components. No fold calibrates its own eigenvalues."""
         variances = self.fitted
         if calibrate:
             variances = (self.held_out.sum(axis=0) - self.held_out) / (len(self.held_out) - 1)
         floor = self._floor(rank) if fit_noise else 0.0
-        return float(self.scores(np.stack([descending(v[:rank] - floor) for v in variances]))[-1])
+        return self._split_scores(np.stack([descending(v[:rank] - floor) for v in variances]))[
+            :, -1
+        ]
+
+    def score(self, rank: int, calibrate: bool, fit_noise: bool) -> float:
+        """The held-out score of `rank` components."""
+        return float(self._mean(self.fold_scores(rank, calibrate, fit_noise)))
+
+# %% ../../nbs/method/22_calibration.ipynb #591d72bc
+_LEAK_OVER_FITTED, _LEAK_OVER_MEDIAN = 2, 4  # true components have less out of fold, and fall
 
 
 def make_spectra(folds: Folds, scores: list[Tensor]) -> Spectra:
@@ -97,10 +116,12 @@ def make_spectra(folds: Folds, scores: list[Tensor]) -> Spectra:
         fitted[split, : len(part)] = (squares @ folds.training[split]).cpu().numpy()
         held_out[split, : len(part)] = (squares @ folds.held_out[split]).cpu().numpy()
     unseen = held_out.sum(axis=0)
-    leaks = unseen > np.maximum(2 * fitted.sum(axis=0), 4 * np.median(unseen))
-    leaks[: max(len(leaks) // 2, 1)] = False  # there, a trend in the data has the same look
+    leaks = unseen > np.maximum(
+        _LEAK_OVER_FITTED * fitted.sum(axis=0), _LEAK_OVER_MEDIAN * np.median(unseen)
+    )
+    leaks[: max(len(leaks) // 2, 1)] = False  # there, an outlying field has the same look
     rank = int(leaks.argmax()) if leaks.any() else len(leaks)
-    # What the thin rows leave out is spread evenly over all directions.
+    # What the rows leave out is spread evenly over all directions.
     held_out += folds.dropped[: len(scores), None] * folds.leverage
     return Spectra(folds, fitted[:, :rank], held_out[:, :rank])
 
@@ -142,6 +163,9 @@ class Candidate:
     n_iter: int = 0
 
 # %% ../../nbs/method/22_calibration.ipynb #ad167948
+_LEAST_RESIDUAL = 1e-9  # keeps conditioning well posed on exact data
+
+
 @dataclass(frozen=True, eq=False)
 class Variances:
     """Measured variances, in units of the total variance.
@@ -166,10 +190,10 @@ class Variances:
         return self.along - fit_noise * self.noise * self.leverage
 
     def residual(self, fit_noise: bool) -> np.ndarray:
-        """The residual variance (D,). A floor keeps conditioning well posed on exact data."""
-        return np.maximum(self.left + fit_noise * self.noise * self.reach, 1e-9)
+        """The residual variance (D,)."""
+        return np.maximum(self.left + fit_noise * self.noise * self.reach, _LEAST_RESIDUAL)
 
-
+# %% ../../nbs/method/22_calibration.ipynb #3dfbdeea
 def measure(
     values: Any,
     weights: np.ndarray,
@@ -177,17 +201,23 @@ def measure(
     components: Callable[[int], Tensor],
     held_out: bool,
 ) -> Variances:
-    """Measure each fold on the components of its split, or all fields on those of the last."""
-    last = len(folds.slices)
-    parts = zip(range(last), folds.slices, folds.shrinkage, strict=True)
+    """Measure each fold on the components of its split, or all fields on those of the last.
+
+    With ``values=None`` the folds' rows stand in for the fields: exactly, if they lost nothing.
+    """
+    parts = enumerate(folds.slices) if held_out else [(len(folds.slices), slice(None))]
     along, leverage = [], []
     left, reach = np.zeros((2, len(weights)))
-    for split, part, shrinkage in parts if held_out else [(last, slice(0, folds.n_fields), 1.0)]:
+    for split, part in parts:
         functions = components(split).cpu().numpy()
-        sums = project(values[part], folds.means[split], folds.scale, functions, weights)
-        share = (part.stop - part.start) / folds.n_fields
-        along.append(sums[0] * shrinkage / folds.n_fields)
-        left += sums[1] * shrinkage / folds.n_fields
+        if values is None:
+            rows = folds.rows[folds.fold == split] if held_out else folds.rows
+            sums = project(rows.cpu().numpy(), np.zeros(len(weights)), 1.0, functions, weights)
+        else:
+            sums = project(values[part], folds.means[-1], folds.scale, functions, weights)
+        share = folds.sizes[split] / folds.n_fields if held_out else 1.0
+        along.append(sums[0] / folds.n_fields)
+        left += sums[1] / folds.n_fields
         squared = np.square(weights, dtype=functions.dtype)
         leverage.append(share * np.einsum("kd,kd,d->k", functions, functions, squared))
         reach += share * weights * np.einsum("kd,kd->d", functions, functions)

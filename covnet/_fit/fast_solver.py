@@ -78,7 +78,7 @@ def _mean_gain(folds: Folds, gram: Tensor, inverse: Tensor, scores: Tensor, mean
     splits = torch.arange(len(gram), device=gram.device)
     fitted = inverse @ (mean + scores @ (folds.training[splits] * folds.ones)[..., None])
     own = (folds.fold == splits[:, None]) * folds.ones
-    target = mean + scores @ (own / own.square().sum(dim=1, keepdim=True))[..., None]
+    target = mean + scores @ (own / own.square().sum(dim=1, keepdim=True).clamp_min(1))[..., None]
     size = float(folds.mean_row.square() @ folds.weights.double())
     return 4 * size * (2 * fitted.mT @ target - fitted.mT @ gram @ fitted - size)
 
@@ -288,11 +288,11 @@ def fit_profile(
     with tqdm(range(1, limit + 1), "CovNet", disable=not verbose, leave=False) as steps:
         kept, records = _watch(_checks(stack, folds, splits, sample, steps), folds.n_fields)
     del sample  # it is a copy of the rows
-    norm, (step, train, gain) = folds.norms[:n_held_out].mean() or 1.0, zip(*records, strict=True)
+    step, train, gain = np.transpose(records)
     history = {
-        "step": list(step),
-        "train": list(train),
-        "held_out": (gain / np.array(norm)).tolist(),
+        "step": step.astype(int).tolist(),
+        "train": train.tolist(),
+        "held_out": (gain / folds.norm).tolist(),
     }
     candidate = _candidate(folds, points, kept.stack, splits.tolist(), joint)
     return replace(candidate, history=history, n_iter=kept.step)

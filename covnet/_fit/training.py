@@ -7,6 +7,7 @@ __all__ = ['train']
 
 # %% ../../nbs/method/35_training.ipynb #8c123c59
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,12 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._checks import warn
 from .calibration import Candidate, Spectra, Variances, descending, measure
 from .fast_solver import fit_profile
 from .folds import Folds, make_folds
 from .gaps import complete, shortfall
 from .multiscale import fit_multiscale, pca_spectra
+from .outliers import describe_outliers
 from .paper_solver import fit_paper
+from .series import Sketch, count_rounds, decorrelate, find_removed, make_sketch
 from .settings import Settings, make_rng
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
@@ -53,25 +57,48 @@ class _Data(NamedTuple):
     lattice: Lattice
     interpolator: Interpolator
     folds: Folds
-    predicted: Any  # (N, D), with predictions in the gaps: for the basis
-    drawn: Any  # (N, D), with random draws in the gaps: for its variances
+    sketch: Sketch
+    removed: int  # the number of regressors, over all runs
+    predicted: Any  # (n, D), with predictions in the gaps: for the basis
+    drawn: Any  # (n, D), with random draws in the gaps: for variances. None if the folds serve
+    total_variance: float
+    has_gaps: bool
 
-    @property
-    def has_gaps(self) -> bool:
-        return self.drawn is not self.fields.values
+# %% ../../nbs/method/35_training.ipynb #08e3bb88
+def _independent(values: Any, sketch: Sketch, removed: Sequence[np.ndarray]) -> Any:
+    kept = np.square(decorrelate(sketch.sample, removed)).sum(axis=1)
+    if len(kept) < 2 or not kept.any():
+        raise ValueError(
+            f"Cleaning left {len(kept)} degrees of freedom. Remove less, or add fields."
+        )
+    mean = sketch.mean.astype(values.dtype)
+    return decorrelate(values - mean, removed) / float(kept.mean()) ** 0.5 + mean
 
 
 def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _Data:
-    domain, chart = fields.domain, make_chart(fields.domain)
-    space = make_lattice(domain, chart), Interpolator(chart(domain.locations), chart.cells)
-    rank, predicted, drawn = max(_FOLD_ROWS, settings.n_basis or 0), fields.values, fields.values
-    folds = make_folds(predicted, domain.weights, rank, settings.device)
-    if np.isnan(folds.scale):
+    chart, weights = make_chart(fields.domain), fields.domain.weights
+    space = (
+        make_lattice(fields.domain, chart),
+        Interpolator(chart(fields.domain.locations), chart.cells),
+    )
+    sketch, predicted, drawn = make_sketch(fields.values, weights), fields.values, fields.values
+    if has_gaps := bool(np.isnan(sketch.variance)):
         fields = replace(fields, values=_in_memory(fields.values, "A fit with gaps"))
         options: dict[str, Any] = {"device": settings.device, "verbose": _shows_progress(settings)}
-        predicted, drawn = complete(fields.values, domain.weights, *space, rng, **options)
-        folds = make_folds(predicted, domain.weights, rank, settings.device)
-    return _Data(fields, chart, *space, folds, predicted, drawn)
+        predicted, drawn = complete(fields.values, weights, *space, rng, **options)
+        sketch = make_sketch(predicted, weights)
+    total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else sketch.variance
+    if removed := find_removed(sketch, fields.removed):
+        predicted = _independent(predicted, sketch, removed)
+        drawn = _independent(drawn, sketch, removed) if has_gaps else predicted
+    folds = make_folds(
+        *(predicted, weights, max(_FOLD_ROWS, settings.n_basis or 0), settings.device),
+        rounds=count_rounds(sketch, len(predicted)),
+        known_mean=sketch.mean if removed else None,
+    )
+    drawn = drawn if has_gaps or folds.error else None
+    n_removed = len(fields.values) - len(predicted)
+    return _Data(fields, chart, *space, folds, sketch, n_removed, predicted, drawn, total, has_gaps)
 
 # %% ../../nbs/method/35_training.ipynb #bba766bc
 _NETWORK_SIZES = 20, 50  # fewer sigmoids draw even a few modes badly, and more are slow
@@ -161,6 +188,10 @@ def _select(candidates: dict[str, Candidate], pca: Spectra, settings: Settings) 
             "pca_score": pca_score,
             "candidates": scores,
         }
+    if n_splits > 1:
+        options = best.directions.shape[1], settings.calibrate, settings.fit_noise
+        each = spectra[chosen].first(n_splits).fold_scores(*options)
+        selection["held_out_error"] = float(each.std(ddof=1) / n_splits**0.5)
     return selection
 
 # %% ../../nbs/method/35_training.ipynb #7535aa38
@@ -193,6 +224,15 @@ def _in_sample(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.n
     return eigenvalues - fit_noise * variances.noise * inside.leverage, variances
 
 # %% ../../nbs/method/35_training.ipynb #0f1f56dd
+def _within_total(operator: Operator, total: float, calibrate: bool) -> Operator:
+    total, residual = total * (1 - 1e-12), operator.residual_values  # so that rounding stays below
+    held = operator.eigenvalues.sum() + calibrate * (residual @ operator.domain.weights)
+    factor = min(total / held, 1.0)
+    eigenvalues, residual = factor * operator.eigenvalues, residual * (factor if calibrate else 1)
+    noise = float(np.clip(total - eigenvalues.sum(), 0, factor * operator.noise))
+    return replace(operator, eigenvalues=eigenvalues, residual_values=residual, noise=noise)
+
+# %% ../../nbs/method/35_training.ipynb #b6a3e4f7
 _NEGLIGIBLE = 1e-12  # of the total variance; fields of pure noise keep one component of this size
 
 
@@ -212,6 +252,7 @@ def _make_operator(candidate: Candidate, data: _Data, settings: Settings) -> Ope
         float(settings.fit_noise * variances.noise * scale**2),
         mean,
     )
+    operator = _within_total(operator, data.total_variance, settings.calibrate)
     if settings.threshold is not None:
         operator = apply_threshold(operator, settings.threshold)
     if data.has_gaps:
@@ -221,23 +262,37 @@ def _make_operator(candidate: Candidate, data: _Data, settings: Settings) -> Ope
         operator = replace(operator, residual_values=np.maximum(operator.residual_values, lacking))
     return operator
 
-# %% ../../nbs/method/35_training.ipynb #b6a3e4f7
-def _record(candidate: Candidate, data: _Data) -> dict[str, Any]:
-    total_variance, missing_share = data.folds.scale**2, 0.0
-    if data.has_gaps:
-        total_variance = float(data.drawn.var(axis=0, dtype=float) @ data.fields.domain.weights)
-        missing_share = float(np.isnan(data.fields.values).mean())
+# %% ../../nbs/method/35_training.ipynb #0123fcbb
+_POOR_SCORE = -0.1  # chance alone leaves pure noise well above this, from ten fields on
+
+
+def _doubts(data: _Data, selection: dict[str, Any]) -> list[str]:
+    """What the user should know before trusting the fit."""
+    messages = describe_outliers(data.sketch, data.fields.labels)
+    if (score := selection.get("held_out_score", 0)) < _POOR_SCORE:
+        messages.append(
+            f"The held-out score is {score:.2f}, worse than that of a covariance of zero. Parts of "
+            "the data disagree, or there are too few fields. Look for outlying fields or a change "
+            "of scale in the scores, and do not rely on the eigenvalues."
+        )
+    return messages
+
+
+def _record(candidate: Candidate, data: _Data, selection: dict[str, Any]) -> dict[str, Any]:
     return {
+        "selection": selection,
         "history": candidate.history,
         "n_iter": candidate.n_iter,
         "n_fields": len(data.fields.values),
-        "total_variance": total_variance,
+        "n_regressors": data.removed,
+        "total_variance": data.total_variance,
         "reduction_error": data.folds.error,
-        "missing_share": missing_share,
+        "missing_share": float(np.isnan(data.fields.values).mean()) if data.has_gaps else 0.0,
         "dropped": {reason: int(count) for reason, count in data.fields.dropped.items()},
+        "warnings": _doubts(data, selection),
     }
 
-
+# %% ../../nbs/method/35_training.ipynb #83a86a5b
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
     """The operator fitted to checked fields, and a record of the fit that JSON can hold."""
     rng = make_rng(settings.random_state)
@@ -245,4 +300,7 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     candidates, pca = _fit_bases(data, settings, rng)
     selection = _select(candidates, pca, settings)
     chosen = candidates[selection["architecture"]]
-    return _make_operator(chosen, data, settings), {"selection": selection, **_record(chosen, data)}
+    operator, record = _make_operator(chosen, data, settings), _record(chosen, data, selection)
+    for message in record["warnings"]:
+        warn(message)
+    return operator, record
