@@ -6,12 +6,15 @@
 __all__ = ['posteriors', 'krige', 'fill_gaps', 'sample', 'apply', 'solve', 'log_likelihood']
 
 # %% ../nbs/method/15_conditioning.ipynb #f5ee4f93
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._checks import warn
+from ._space.factors import factorise
+from ._space.posterior import ENOUGH, Posterior, fill, same_gaps
+from ._space.residual import Sites, join
 from .domain import check_memory
 from .operator import Operator
 
@@ -36,13 +39,10 @@ def posteriors(
         A triangular matrix such that the covariance is ``root.T @ root``.
     """
     missing = np.isnan(centred)
-    patterns: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(np.packbits(missing, axis=1)):
-        patterns.setdefault(pattern.tobytes(), []).append(row)
     whitened = np.ascontiguousarray(loadings / np.sqrt(residual)[:, None])
     products = np.where(missing, 0, centred / np.sqrt(residual)) @ whitened
     identity, complete = np.eye(loadings.shape[1]), whitened.T @ whitened
-    for rows in patterns.values():
+    for rows in same_gaps(missing):
         gaps = missing[rows[0]]
         few = gaps.mean() < 0.5  # sum over the gaps or over the rest, whichever is less work
         part = whitened[gaps if few else ~gaps]
@@ -50,34 +50,31 @@ def posteriors(
         root = np.linalg.inv(np.linalg.cholesky(precision))
         yield rows, products[rows] @ root.T @ root, root
 
-
-def _warn_outside(operator: Operator, locations: ArrayLike, name: str) -> None:
+# %% ../nbs/method/15_conditioning.ipynb #4d074dd4
+def _sites_at(operator: Operator, locations: ArrayLike, name: str) -> Sites:
     outside = operator.interpolator.outside(operator.points(locations))
     if outside.any():
-        warnings.warn(
+        warn(
             f"{outside.sum()} of {len(outside)} locations in `{name}` lie outside the fitted "
-            "domain. The model extrapolates there, and its error bars do not hold.",
-            stacklevel=4,
+            "domain. The model extrapolates there, and its error bars do not hold."
         )
+    return operator.sites_at(locations, predicted=name == "at")
 
 
-def _observed(
-    operator: Operator, values: ArrayLike, locations: ArrayLike
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The arguments of `posteriors` for measurements anywhere."""
+def _measurements(operator: Operator, values: ArrayLike, locations: ArrayLike) -> np.ndarray:
+    """Checked values (N, n), with NaN for those that are missing."""
     array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    mean = operator.mean(locations)
-    if array.ndim > 2 or np.atleast_1d(array).shape[-1] != len(mean):
+    size = len(operator.points(locations))
+    if array.ndim > 2 or np.atleast_1d(array).shape[-1] != size:
         raise ValueError(
-            f"values have shape {array.shape}, but there are {len(mean)} locations. "
-            f"Pass ({len(mean)},) for one field or (N, {len(mean)}) for several."
+            f"values have shape {array.shape}, but there are {size} locations. "
+            f"Pass ({size},) for one field or (N, {size}) for several."
         )
     if np.isinf(array).any():
         raise ValueError("values hold infinities. Use NaN for a missing measurement.")
-    centred = np.atleast_2d(array) - mean
-    return operator.loadings(locations), operator.residual_variance(locations), centred
+    return np.atleast_2d(array)
 
-# %% ../nbs/method/15_conditioning.ipynb #56da8f23
+# %% ../nbs/method/15_conditioning.ipynb #eb1e7567
 def krige(
     operator: Operator, values: ArrayLike, locations: ArrayLike, at: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -85,49 +82,24 @@ def krige(
 
     `values` (n,) or (N, n) at `locations` (n, d) give results of shape (m,) or (N, m).
     """
-    loadings, residual, centred = _observed(operator, values, locations)
-    _warn_outside(operator, locations, "locations")
-    _warn_outside(operator, at, "at")
-    target = operator.loadings(at)
-    check_memory(
-        16 * len(centred) * len(target), "The predictions", "Krige fewer fields at a time."
-    )
-    mean = np.tile(operator.mean(at), (len(centred), 1))
-    variance = np.tile(operator.residual_variance(at), (len(centred), 1))
-    for rows, means, root in posteriors(loadings, residual, centred):
-        mean[rows] += means @ target.T
-        variance[rows] += np.square(target @ root.T).sum(axis=1)
-    std = np.sqrt(variance)
+    known, n_targets = _measurements(operator, values, locations), len(operator.points(at))
+    check_memory(32 * len(known) * n_targets, "The predictions", "Krige fewer fields at a time.")
+    sites = join(_sites_at(operator, locations, "locations"), _sites_at(operator, at, "at"))
+    gappy = np.pad(known, [(0, 0), (0, n_targets)], constant_values=np.nan)
+    mean, std = (part[:, known.shape[1] :] for part in fill(sites, gappy, with_std=True))
     return (mean, std) if np.ndim(values) == 2 else (mean[0], std[0])
 
 # %% ../nbs/method/15_conditioning.ipynb #3223e93e
-def _on_domain(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
-    return operator.components.T * np.sqrt(operator.eigenvalues), operator.residual_values
-
-
-def _fill(
-    loadings: np.ndarray, residual: np.ndarray, centred: np.ndarray, with_std: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
-    filled, std = centred.copy(), np.zeros(centred.shape)
-    for rows, means, root in posteriors(loadings, residual, centred):
-        gaps = np.flatnonzero(np.isnan(centred[rows[0]]))
-        target, cells = loadings[gaps], np.ix_(np.array(rows), gaps)
-        filled[cells] = means @ target.T
-        if with_std:
-            std[cells] = np.sqrt(np.square(target @ root.T).sum(axis=1) + residual[gaps])
-    return filled, std
-
-# %% ../nbs/method/15_conditioning.ipynb #99878622
-def _widening(loadings: np.ndarray, residual: np.ndarray, centred: np.ndarray) -> float:
+def _widening(sites: Sites, values: np.ndarray) -> float:
     """The factor on standard deviations that a trial on observed cells calls for."""
-    missing = np.isnan(centred)
+    missing = np.isnan(values)
     trial = np.roll(missing, len(missing) // 2, axis=0) & ~missing
     if trial.sum() < missing.sum() / 4:  # the gaps hardly move
         trial = missing[:, ::-1] & ~missing
     if trial.sum() < 200:  # too few to place a 95 % quantile
         return 1.0
-    guess, std = _fill(loadings, residual, np.where(trial, np.nan, centred))
-    excess = float(np.quantile(np.abs(guess - centred)[trial] / std[trial], 0.95)) / 1.96
+    guess, std = fill(sites, np.where(trial, np.nan, values), with_std=True)
+    excess = float(np.quantile(np.abs(guess - values)[trial] / std[trial], 0.95)) / 1.96
     return excess if excess > 1.15 else 1.0
 
 
@@ -135,13 +107,10 @@ def fill_gaps(
     operator: Operator, values: np.ndarray, with_std: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fields (N, D) with their gaps filled, and standard deviations (all 0 unless asked for)."""
-    arguments = *_on_domain(operator), values - operator.mean_values
-    filled, std = _fill(*arguments, with_std)
-    if with_std:
-        std *= _widening(*arguments)
-    return np.where(np.isnan(values), filled + operator.mean_values, values), std
+    filled, std = fill(operator.sites, values, with_std)
+    return filled, std * _widening(operator.sites, values) if with_std else std
 
-# %% ../nbs/method/15_conditioning.ipynb #cfce04e8
+# %% ../nbs/method/15_conditioning.ipynb #b89908fd
 def sample(
     operator: Operator,
     n_samples: int,
@@ -158,22 +127,28 @@ def sample(
     """
     if not isinstance(n_samples, int | np.integer) or n_samples < 1:
         raise ValueError(f"n must be an integer of at least 1, not {n_samples}.")
-    if at is None:
-        mean, (loadings, residual) = operator.mean_values, _on_domain(operator)
-    else:
-        _warn_outside(operator, at, "at")
-        mean, loadings = operator.mean(at), operator.loadings(at)
-        residual = operator.residual_variance(at)
-    check_memory(16 * n_samples * len(mean), f"{n_samples:,} fields", "Draw fewer at a time.")
-    coefficients = rng.standard_normal((n_samples, loadings.shape[1]))
+    sites = operator.sites if at is None else _sites_at(operator, at, "at")
+    size = len(sites.mean)
+    check_memory(32 * n_samples * size, f"{n_samples:,} fields", "Draw fewer at a time.")
     if values is not None or locations is not None:
         if values is None or locations is None or np.ndim(values) > 1:
             raise ValueError("To condition, pass one field's values (n,) and its locations (n, d).")
-        _warn_outside(operator, locations, "locations")
-        ((_, means, root),) = posteriors(*_observed(operator, values, locations))
-        coefficients = means + coefficients @ root
-    fields = mean + coefficients @ loadings.T
-    return fields + np.sqrt(residual) * rng.standard_normal(fields.shape) if noise else fields
+        known = _measurements(operator, values, locations)[0]
+        given = _sites_at(operator, locations, "locations")[~np.isnan(known)]
+        centred = known[None, ~np.isnan(known)] - given.mean
+        hidden = np.arange(centred.size + size) >= centred.size
+        posterior = Posterior(join(given, sites), hidden, most=ENOUGH)
+        return sites.mean + posterior.draw(centred.repeat(n_samples, axis=0), rng, noise)
+    fields = (
+        sites.mean + rng.standard_normal((n_samples, sites.loadings.shape[1])) @ sites.loadings.T
+    )
+    if noise:
+        every = np.arange(size)
+        factor = (
+            operator.posterior.factor if at is None else factorise(sites.residual, every, every[:0])
+        )
+        fields += factor.colour(rng.standard_normal(fields.shape).T).T
+    return fields
 
 # %% ../nbs/method/15_conditioning.ipynb #04a62cce
 def _as_vectors(operator: Operator, vectors: ArrayLike) -> np.ndarray:
@@ -187,23 +162,23 @@ def _as_vectors(operator: Operator, vectors: ArrayLike) -> np.ndarray:
 
 def apply(operator: Operator, vectors: ArrayLike) -> np.ndarray:
     """Vectors (..., D) times the covariance matrix of a measured field."""
-    array, (loadings, residual) = _as_vectors(operator, vectors), _on_domain(operator)
-    return array @ loadings @ loadings.T + array * residual
+    array, loadings = _as_vectors(operator, vectors), operator.sites.loadings
+    rows, factor = array.reshape(-1, len(loadings)), operator.posterior.factor
+    residual = factor.colour(factor.colour(rows.T, transpose=True))
+    return (rows @ loadings @ loadings.T + residual.T).reshape(array.shape)
 
 
 def solve(operator: Operator, vectors: ArrayLike) -> np.ndarray:
     """Vectors (..., D) times the inverse of the covariance matrix of a measured field."""
-    array, (loadings, residual) = _as_vectors(operator, vectors), _on_domain(operator)
-    ((_, means, _),) = posteriors(loadings, residual, array.reshape(-1, len(residual)))
-    return (array - (means @ loadings.T).reshape(array.shape)) / residual
+    array = _as_vectors(operator, vectors)
+    return operator.posterior.solve(array.reshape(-1, array.shape[-1])).reshape(array.shape)
 
 
 def log_likelihood(operator: Operator, values: np.ndarray) -> np.ndarray:
     """The Gaussian log-density (N,) of the observed entries of fields (N, D)."""
-    loadings, residual = _on_domain(operator)
     centred, result = values - operator.mean_values, np.empty(len(values))
-    for rows, means, root in posteriors(loadings, residual, centred):
-        terms = (centred[rows] - means @ loadings.T) ** 2 / residual + np.log(2 * np.pi * residual)
-        distance = np.nansum(terms, axis=1) + np.square(means).sum(axis=1)
-        result[rows] = np.log(np.diag(root)).sum() - distance / 2
+    for rows in same_gaps(missing := np.isnan(values)):
+        seen = ~missing[rows[0]]
+        posterior = operator.posterior if seen.all() else Posterior(operator.sites, ~seen)
+        result[rows] = posterior.log_density(centred[rows][:, seen])
     return result

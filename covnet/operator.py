@@ -7,7 +7,7 @@ __all__ = ['as_locations', 'evaluate', 'Operator', 'kernel_values', 'box_eigensy
 
 # %% ../nbs/method/14_operator.ipynb #3c426ee2
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ._space.factors import unshared
 from ._space.geometry import Chart, bounding_box
 from ._space.interpolation import Interpolator
+from ._space.metric import embed
+from ._space.places import Places
+from ._space.posterior import Posterior
+from ._space.residual import Residual, Sites, join, white_residual
 from .domain import Domain, check_memory
 from .eigen import box_points, decompose, gram_matrix, orient
 from .models import Multiscale, Network
@@ -83,6 +88,10 @@ class Operator:
         The variance of white noise that was taken off the eigenvalues.
     mean_coefficients : (R,) tensor or None
         The mean in the basis, if it was fitted with the covariance.
+    local : Residual or None
+        The residual at the domain's locations, unless it is white.
+    fills : dict of arrays
+        The gaps of the fitted fields, each filled by a model that had not seen its field.
     """
 
     domain: Domain
@@ -94,6 +103,8 @@ class Operator:
     residual_values: np.ndarray
     noise: float = 0.0
     mean_coefficients: Tensor | None = None
+    local: Residual | None = None
+    fills: dict[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def interpolator(self) -> Interpolator:
@@ -123,10 +134,54 @@ class Operator:
         """Lambda (R, R)."""
         return self.factor @ self.factor.T
 
+    @cached_property
+    def embedding(self) -> tuple[np.ndarray, np.ndarray]:
+        """The domain's locations as points for the residual, and the axis of each column."""
+        return embed(self.domain, self.chart, self.domain.locations)
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The law of measurements at the domain's locations."""
+        residual = self.local or white_residual(self.residual_values)
+        return Sites(self.mean_values, self.components.T * np.sqrt(self.eigenvalues), residual)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """That law, factorised for complete fields."""
+        return Posterior(self.sites, np.zeros(len(self.mean_values), bool))
+
+    @cached_property
+    def places(self) -> Places:
+        """Its extension to places that were never observed."""
+        return Places(self.sites, *self.embedding, "variables" in self.domain.meta)
+
+    @property
+    def variance_parts(self) -> dict[str, float]:
+        """The variance's parts, averaged over the domain: "global", "local" and "noise".
+
+        The local part is what neighbours explain of the residual.
+        """
+        left = float(self.domain.weights @ self.residual_values)
+        noise = left * (unshared(self.local, self.domain.weights) if self.local else 1)
+        return {"global": float(self.eigenvalues.sum()), "local": left - noise, "noise": noise}
+
+    def _checked(self, locations: ArrayLike) -> np.ndarray:
+        locations = _by_name(locations, self.domain.meta.get("axes") or [])
+        return as_locations(locations, self.domain.locations.shape[1])
+
+    def _find(self, locations: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each location's nearest in the domain, whether it is a new place, and those as points."""
+        array = self._checked(locations)
+        nearest, new = self.interpolator.nearest(self.chart(array))
+        return (
+            nearest,
+            new,
+            embed(self.domain, self.chart, array[new])[0] if new.any() else array[:0],
+        )
+
     def points(self, locations: ArrayLike) -> np.ndarray:
         """Chart coordinates of locations (m, d)."""
-        locations = _by_name(locations, self.domain.meta.get("axes") or [])
-        return self.chart(as_locations(locations, self.domain.locations.shape[1]))
+        return self.chart(self._checked(locations))
 
     def eigenfunctions(self, locations: ArrayLike) -> np.ndarray:
         """The eigenfunctions (m, k) at locations (m, d)."""
@@ -139,15 +194,73 @@ class Operator:
     def mean(self, locations: ArrayLike) -> np.ndarray:
         """The mean (m,) at locations (m, d)."""
         points = self.points(locations)
-        if self.mean_coefficients is None:
-            return self.interpolator(points) @ self.mean_values
-        return evaluate(self.basis, points, self.mean_coefficients[:, None])[:, 0]
+        if self.mean_coefficients is not None:
+            return evaluate(self.basis, points, self.mean_coefficients[:, None])[:, 0]
+        return (
+            self.sites_at(locations).mean
+            if self.local
+            else self.interpolator(points) @ self.mean_values
+        )
 
     def residual_variance(self, locations: ArrayLike) -> np.ndarray:
         """The variance (m,) of the residual at locations (m, d)."""
-        return self.interpolator(self.points(locations), degree=0) @ self.residual_values
+        if self.local is None:
+            return self.interpolator(self.points(locations), degree=0) @ self.residual_values
+        nearest, new, at = self._find(locations)
+        variance = self.residual_values[nearest]
+        if new.any():
+            sites, basis = self.places(at), self.loadings(self._checked(locations)[new])
+            variance[new] = np.maximum(
+                sites.variance - np.square(basis).sum(axis=1), sites.residual.white
+            )
+        return variance
+
+    def sites_at(self, locations: ArrayLike, predicted: bool = False) -> Sites:
+        """The law of measurements at locations (m, d), which may be `predicted` ones."""
+        nearest, new, at = self._find(locations)
+        if self.local is None:
+            mean, loadings = self.mean(locations), self.loadings(locations)
+            white = self.residual_variance(locations)
+            if predicted and new.any():
+                kriged = self.places(at)
+                gap = (
+                    np.square(kriged.loadings - loadings[new]).sum(axis=1)
+                    + (kriged.mean - mean[new]) ** 2
+                )
+                white[new] = np.maximum(white[new], kriged.residual.white + gap)
+            return Sites(mean, loadings, white_residual(white))
+        if not new.any():
+            return self.sites[nearest]
+        order = np.argsort(np.argsort(new, kind="stable"))
+        return join(self.sites[nearest[~new]], self.places(at))[order]
 
 # %% ../nbs/method/14_operator.ipynb #2927f08c
+def _measured(
+    operator: Operator, sets: list[ArrayLike], paired: bool, normalise: bool
+) -> np.ndarray:
+    """As `kernel_values`, with the residual, for one set of locations or two."""
+    laws = [operator.sites_at(locations) for locations in sets]
+    left, right, numbers = laws[0], laws[-1], np.arange(len(laws[0].mean))
+    labels = np.tile(numbers, 2)
+    if len(sets) == 2:
+        points = np.vstack([operator.points(locations) for locations in sets])
+        labels = np.unique(points.round(9) + 0.0, axis=0, return_inverse=True)[1].ravel()
+    ours, theirs = np.split(labels, [len(numbers)])
+    values = np.empty(len(ours) if paired else (len(ours), len(theirs)))
+    for rows in np.split(numbers, range(512, len(numbers), 512)):
+        mine, white = left[rows], left.residual.white[rows]
+        if paired:
+            shared = left[rows[:, None]].shared(right[rows[:, None]])[:, 0, 0]
+            values[rows] = shared + white * (ours[rows] == theirs[rows])
+        else:
+            values[rows] = mine.shared(right) + white[:, None] * (ours[rows, None] == theirs)
+    if normalise:
+        values /= np.sqrt(left.variance if paired else left.variance[:, None])
+        values /= np.sqrt(right.variance)
+        np.clip(values, -1, 1, out=values)
+    return values
+
+# %% ../nbs/method/14_operator.ipynb #6229bfae
 def kernel_values(
     operator: Operator,
     first: ArrayLike,
@@ -155,10 +268,12 @@ def kernel_values(
     *,
     paired: bool = False,
     normalise: bool = False,
+    residual: bool = False,
 ) -> np.ndarray:
     """The covariance (m, n) between two sets of locations, or (m,) between pairs.
 
-    With `normalise` it is the correlation, which is 0 wherever the variance is.
+    With `normalise` it is the correlation, which is 0 wherever the variance is. With `residual` it
+    is that of measured values.
     """
     sets = [first] if second is None else [first, second]
     sizes = [len(operator.points(locations)) for locations in sets]
@@ -170,6 +285,8 @@ def kernel_values(
             f"A {sizes[0]:,} x {sizes[-1]:,} matrix",
             "Ask for fewer locations, or use paired=True, variance or eigenfunctions.",
         )
+    if residual:
+        return _measured(operator, sets, paired, normalise)
     loadings = [operator.loadings(locations) for locations in sets]
     if normalise:
         for part in loadings:

@@ -22,10 +22,38 @@ def test_format_1_opens(name):
     assert_allclose(model.eigenvalues_, expected["eigenvalues"], rtol=1e-12)
     assert_allclose(model.covariance(at), expected["covariance"], rtol=1e-7)
     assert_allclose(model.mean(at), expected["mean"], rtol=1e-7)
-    assert_allclose(model.krige([1.0], at[:1], at), expected["kriged"], rtol=1e-7)
+    mean, std = model.krige([1.0], at[:1], at)
+    assert_allclose(mean, expected["kriged"][0], rtol=1e-7)
+    # These are new places, whose error bars that release understated.
+    assert (std / expected["kriged"][1] + 1e-7 >= 1).all()
+    assert (std < 1.5 * np.array(expected["kriged"][1])).all()
     restored = model.unmask(model.components_)
     assert [type(restored).__name__, list(restored.shape)] == expected["unmasked"]
     assert model.selection_ == expected["selection"]
+
+
+def answers(model):
+    """Everything that includes the residual, at the fitted locations."""
+    at = model.locations_
+    fields = model.mean_ + np.cos(np.outer([1, 2], np.arange(len(at))))
+    gappy = np.where(np.arange(len(at)) % 3 == [[0], [1]], np.nan, fields)
+    return {
+        "krige": np.stack(model.krige(gappy[:, :6], at[:6], at[6:10])),
+        "impute": np.stack(model.impute(gappy, return_std=True))[..., :6],
+        "transform": model.transform(gappy),
+        "score_samples": model.score_samples(gappy),
+        "apply": model.apply(fields)[:, :6],
+        "solve": model.solve(fields)[:, :6],
+    }
+
+
+@pytest.mark.parametrize("name", ["multiscale_image", "deep_joint_grid", "deepshared_globe"])
+def test_format_1_gives_the_first_releases_answers(name):
+    expected = json.loads((FORMATS / "format_1_answers.json").read_text())[name]
+    model = load(FORMATS / f"format_1_{name}.npz")
+    assert model.operator_.local is None
+    for method, answer in answers(model).items():
+        assert_allclose(answer, expected[method], rtol=1e-7, err_msg=method)
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .reduction import map_reduce
-from ..conditioning import posteriors
+from .._space.posterior import fill
 from ..domain import check_memory
 from ..operator import Operator
 
@@ -29,19 +29,10 @@ def map_fields(function: Callable[[np.ndarray], np.ndarray], values: Any) -> np.
 
 def component_scores(operator: Operator, values: Any) -> np.ndarray:
     """The scores (N, k) of fields (N, D), which may have gaps."""
-    components, roots = operator.components, np.sqrt(operator.eigenvalues)
-    mean, residual, weights = (
-        operator.mean_values,
-        operator.residual_values,
-        operator.domain.weights,
-    )
+    components, mean, weights = operator.components, operator.mean_values, operator.domain.weights
 
     def scores(block: np.ndarray) -> np.ndarray:
-        centred = block - mean
-        if np.isnan(centred).any():
-            loadings = components.T * roots
-            for rows, means, _ in posteriors(loadings, residual, centred):
-                centred[rows] = np.where(np.isnan(centred[rows]), means @ loadings.T, centred[rows])
+        centred = (fill(operator.sites, block)[0] if np.isnan(block).any() else block) - mean
         centred *= weights
         return centred @ components.T
 

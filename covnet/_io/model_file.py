@@ -20,12 +20,14 @@ import torch
 from .atomic import atomic_path
 from .._space.geometry import Chart
 from .._space.interpolation import Interpolator
+from .._space.residual import TAPERS, Residual
 from ..domain import Domain, check_memory
 from ..models import Multiscale, Network
 from ..operator import Operator
 
 # %% ../../nbs/internals/65_model_file.ipynb #9a553cf6
-FORMAT = 1
+FORMAT = 2
+_LOCAL = "points", "axes", "patterns", "gains", "ranges", "white"
 
 
 def _plain(value: Any) -> Any:
@@ -60,6 +62,8 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
         **{key: getattr(domain, key) for key in ("locations", "weights", "index")},
         **{f"domain.{name}": array for name, array in domain.arrays.items()},
         **{f"chart.{key}": getattr(chart, key) for key in ("matrix", "offset", "cells")},
+        **{f"local.{key}": getattr(operator.local, key) for key in _LOCAL if operator.local},
+        **{f"fills.{name}": array for name, array in operator.fills.items()},
         **{name: tensor.cpu().numpy() for name, tensor in tensors.items()},
     }
     if objects := [name for name, array in arrays.items() if array.dtype.hasobject]:
@@ -90,14 +94,16 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     return arrays
 
 
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+
+
 def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str) -> Operator:
     def tensor(name: str) -> torch.Tensor:
         return torch.as_tensor(arrays[name], device=device)
 
     parts = metadata["domain"] | {key: arrays[key] for key in ("locations", "weights", "index")}
-    extras = {
-        key.removeprefix("domain."): arrays[key] for key in arrays if key.startswith("domain.")
-    }
+    extras, local = _under("domain.", arrays), _under("local.", arrays)
     domain = Domain(**parts | {"shape": tuple(parts["shape"]), "arrays": extras})
     matrix, offset, cells = (arrays[f"chart.{key}"] for key in ("matrix", "offset", "cells"))
     chart = Chart(matrix, offset, cells, domain.longitude, **metadata["chart"])
@@ -114,7 +120,35 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
         *(domain, chart, basis, tensor("directions")),
         *(arrays["eigenvalues"], arrays["mean"], arrays["residual"], float(metadata["noise"])),
         tensor("mean_coefficients") if "mean_coefficients" in arrays else None,
+        Residual(*(arrays[f"local.{key}"] for key in _LOCAL)) if local else None,
+        _under("fills.", arrays),
     )
+
+
+def _check_local(local: Residual, size: int) -> None:
+    shapes = [getattr(local, key).shape for key in _LOCAL]
+    n_columns, n_patterns, n_tapers = len(local.axes), local.patterns.shape[-1], len(TAPERS)
+    expected = [(size, n_columns), (n_columns,), (size, n_patterns), (n_tapers, n_patterns)]
+    if (
+        shapes != [*expected, (n_tapers, local.axes.max() + 1), (size,)]
+        or local.axes.dtype.kind != "i"
+    ):
+        raise ValueError("the arrays of its local residual do not fit together")
+    if not all(np.isfinite(getattr(local, key)).all() for key in _LOCAL):
+        raise ValueError("its local residual holds numbers that are not finite")
+    if (
+        min(local.gains.min(), local.axes.min()) < 0
+        or min(local.ranges.min(), local.white.min()) <= 0
+    ):
+        raise ValueError("its local residual is no covariance")
+
+
+def _check_fills(fills: dict[str, np.ndarray]) -> None:
+    marks, values, std = (fills[key] for key in ("marks", "values", "std"))
+    if marks.shape[1:] != (5,) or not values.shape == std.shape == (marks[:, -1].sum(),):
+        raise ValueError("its filled gaps do not fit together")
+    if not all(np.isfinite(array).all() for array in fills.values()):
+        raise ValueError("its filled gaps hold numbers that are not finite")
 
 
 def _check(operator: Operator) -> None:
@@ -130,8 +164,13 @@ def _check(operator: Operator) -> None:
     if domain.index.min() < 0 or domain.index.max() >= size:
         raise ValueError("its locations lie outside its grid")
     check_memory(size, "The model file's grid", "Check that the file is not damaged.")
+    if operator.local:
+        _check_local(operator.local, len(domain.index))
+    if operator.fills:
+        _check_fills(operator.fills)
     first = domain.locations[:1]
-    numbers = [*columns, operator.loadings(first), operator.mean(first)]
+    numbers = [*columns, operator.loadings(first)]
+    numbers += [] if operator.mean_coefficients is None else [operator.mean(first)]
     if not all(np.isfinite(array).all() for array in numbers):
         raise ValueError("it holds numbers that are not finite")
 

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 _SLOPE_RIDGE, _CURVATURE_RIDGE = 1e-4, 1e-2
 _MAX_TREND = 6  # in the sum of absolute weights; one cell beyond a corner needs less
 _SAME_PLACE = 1e-9  # in cells
+_ROUNDING = 1e-3  # in cells; coordinates in single precision are off by less
 
 
 def _stencil(offsets: np.ndarray, distances: np.ndarray, degree: int) -> np.ndarray:
@@ -78,6 +79,11 @@ class Interpolator:
         columns = np.concatenate([nearest[hits], neighbours.ravel()])
         entries = np.concatenate([np.ones(len(hits)), stencil.ravel()])
         return csr_array((entries, (rows, columns)), shape=(len(at), n_points))
+
+    def nearest(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest point (m,) to each of `at` (m, c), and whether it is another place."""
+        distance, nearest = self._tree.query(at * self.cells)
+        return nearest, distance > _ROUNDING
 
     @cached_property
     def _widest_gap(self) -> float:

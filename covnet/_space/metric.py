@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .geometry import Chart
+from .mesh import unfolded
 from ..domain import Domain
 
 # %% ../../nbs/internals/14_metric.ipynb #9342dcc1
@@ -23,10 +24,15 @@ def embed(domain: Domain, chart: Chart, locations: np.ndarray) -> tuple[np.ndarr
     axes : (c,) int array
         Numbers from 0. Columns with the same number share their range of correlation.
     """
+    if domain.kind == "surface":
+        points = unfolded(domain, locations)
+        return points, np.zeros(points.shape[1], int)
     points = chart(locations) * chart.cells
     axes = np.arange(points.shape[1])
     if chart.circle is not None:
         axes[-1] = chart.circle
+    if "variables" in domain.meta:
+        points[:, 0] = locations[:, 0]
     if "latitude" not in domain.meta or domain.longitude is None:
         return points, axes
     angles = [domain.meta["latitude"], domain.longitude]
