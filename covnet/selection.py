@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._app.tasks import run_tasks
 from ._checks import constant_fields
+from ._fit.series import find_removed, independent_fields, make_sketch
 from ._io.formats import as_fields, on_domain
 from ._io.interface import Source
 from .domain import Fields
@@ -38,6 +39,14 @@ def _folds(cv: Any, X: Source, fields: Fields, y: Any, groups: Any) -> list[list
     rows = kept.cumsum() - 1
     splits = check_cv(cv).split(np.arange(len(kept)), y, groups)
     return [[rows[part][kept[part]] for part in split] for split in splits]
+
+
+def _decorrelated(fields: Fields) -> Fields:
+    """Cleaned fields as independent ones, so that a regression does not tie the folds together."""
+    sketch = make_sketch(fields.values, fields.domain.weights)
+    if np.isnan(sketch.mean).any() or not (removed := find_removed(sketch, fields.removed)):
+        return fields
+    return Fields(independent_fields(fields.values, sketch, removed), fields.domain)
 
 
 def _subset(fields: Fields, rows: np.ndarray) -> Fields:
@@ -106,6 +115,8 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         The default has eight candidates, which cover the four architectures.
     cv : int, splitter or iterable of (train, test) indices
         A number gives that many contiguous folds, since neighbouring fields are often correlated.
+        Cleaned fields are decorrelated first. A splitter gets them as they are, and should keep
+        each run whole.
     n_jobs : int, optional
         The number of processes; -1 uses all cores. None means one, or the whole cluster if a
         ``dask.distributed`` client is active.
@@ -158,14 +169,15 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         for params in candidates:
             CovNet().set_params(**params)  # a misspelt name fails now, not after the other fits
         fields = as_fields(X, **options)
-        folds = _folds(self.cv, X, fields, y, groups)
+        apart = _decorrelated(fields) if isinstance(self.cv, int | np.integer | None) else fields
+        folds = _folds(self.cv, X, apart, y, groups)
         if not folds or any(len(train) < 3 or len(test) < 1 for train, test in folds):
             raise ValueError(
                 f"Each fold needs 3 fields to fit and 1 to score, which cv={self.cv!r} does not "
-                f"leave of {len(fields.values)} fields. Use fewer folds or more fields."
+                f"leave of {len(apart.values)} fields. Use fewer folds or more fields."
             )
 
-        tasks = [(params, fields, *fold) for params in candidates for fold in folds]
+        tasks = [(params, apart, *fold) for params in candidates for fold in folds]
         outcomes = list(run_tasks(_fold_score, tasks, self.n_jobs, self.verbose))
         results = _cv_results(candidates, outcomes)
         best = int(results["rank_test_score"].argmin())

@@ -124,6 +124,14 @@ def test_cleaned_runs_keep_their_covariance_in_memory_and_on_dask():
         assert_allclose(model.eigenvalues_, model.transform(X).var(axis=0), rtol=1e-8)
 
 
+def test_a_search_does_not_score_the_regression():
+    rng = np.random.default_rng(0)
+    search = CovNetCV({"architecture": ["multiscale"]}).fit(
+        clean(rng.normal(size=(90, 196)), 50, rng)
+    )
+    assert abs(search.best_score_) < 0.03 and search.degrees_of_freedom_ == 38
+
+
 def test_intervals_count_the_degrees_of_freedom():
     rng = np.random.default_rng(0)
     fields = clean(rng.normal(size=(400, 1)) * PATTERNS[0] + rng.normal(size=(400, 196)), 298, rng)

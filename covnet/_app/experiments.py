@@ -94,6 +94,7 @@ def list_cases(size: str) -> list[Case]:
     cases = [
         *block("defaults", [*sheets, *exact, *_OTHERS], 2, [25], [500]),
         *block("table2d", sheets + tabled, 2, [25], [500]),
+        *block("recipe", sheets + tabled, 2, [25], [500]),
         *block("table3d", turned + tabled, 3, [15], [500]),
         *block("baselines", sheets + tabled, 2, [25], [500]),
         *block("baselines", turned + tabled, 3, [15], [500]),
@@ -162,10 +163,12 @@ def _networks(case: Case, size: str, X: np.ndarray, grid: np.ndarray) -> Iterato
 def _estimators(case: Case, size: str, X: np.ndarray, grid: np.ndarray) -> Iterator[tuple]:
     short: dict[str, Any] = {"verbose": False} | ({"max_iter": 3} if size == "quick" else {})
     yield {"estimator": "empirical"}, Empirical()
-    if case.part == "solvers":
+    if size_of_basis := {"solvers": 10, "recipe": 20}.get(case.part):
         for solver in ("profile", "paper"):
-            model = CovNet("deepshared", 10, solver=solver, calibrate=False, fit_noise=False)
-            yield {"estimator": solver, "R": 10, "L": 2}, model.set_params(**short)
+            model = CovNet(
+                "deepshared", size_of_basis, solver=solver, calibrate=False, fit_noise=False
+            )
+            yield {"estimator": solver, "R": size_of_basis, "L": 2}, model.set_params(**short)
         return
     if case.part != "mean":
         for axis in range(3 if case.d == 3 else 1):

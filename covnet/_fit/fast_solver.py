@@ -6,8 +6,9 @@ r"""Gradient steps on the network alone, with $\Lambda$ solved exactly at each s
 __all__ = ['RIDGE', 'tabulate', 'fit_profile']
 
 # %% ../../nbs/method/25_fast_solver.ipynb #db51dacd
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from operator import itemgetter
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.optim.adam import adam
 from tqdm.auto import tqdm
 
@@ -30,23 +32,55 @@ RIDGE = 1e-5  # on G, relative to its diagonal: a hundred times float32's roundi
 _Sample = tuple[Tensor, Tensor, Tensor]  # points (m, d), rows (m, M), weights (m,)
 
 
-def _moments(stack: Network, sample: _Sample, n_splits: int) -> tuple[Tensor, Tensor]:
-    """Gram matrices (S, R, R) and inner products (S, R, M) with the rows, for S networks."""
-    points, rows, weights = sample
-    features = stack(points).T.reshape(n_splits, -1, len(points))
+def _features(stack: Network, points: Tensor, n_splits: int) -> Tensor:
+    """The bases (S, R, m) of S networks."""
+    return stack(points).T.reshape(n_splits, -1, len(points))
+
+
+def _moments(features: Tensor, sample: _Sample) -> tuple[Tensor, Tensor]:
+    """Gram matrices (S, R, R), and inner products P (S, R, M) with the rows."""
+    _, rows, weights = sample
     scaled = (features * weights.sqrt()).double()
     return scaled @ scaled.mT, ((features * weights) @ rows).double()
 
 # %% ../../nbs/method/25_fast_solver.ipynb #2291317d
+def _averaged(folds: Folds, splits: Tensor, scores: Tensor) -> list[Tensor]:
+    """PK (S, R, M) for each term of the criterion. A row beyond the folds' is the overall mean."""
+    training, n_rows = folds.training[splits, None], len(folds.ones)
+    centred = folds.centre(scores[..., :n_rows], splits) * training
+    if scores.shape[-1] == n_rows:
+        return [centred]
+    parts = pad(training * folds.ones, (0, 1), value=1.0)  # these add up to the training mean
+    mean = scores @ parts.mT * parts
+    return [pad(centred, (0, 1)) + mean, mean]
+
+
 def _gain(folds: Folds, splits: Tensor, gram: Tensor, scores: Tensor) -> Tensor:
-    """The training gain (S,). A row beyond those of the folds is the overall mean."""
-    inverse, (scores, mean) = ridge_inverse(gram, RIDGE), scores.tensor_split([len(folds.ones)], -1)
-    centred = folds.centre(scores, splits)
-    moments = (centred * folds.training[splits, None]) @ centred.mT
-    if not mean.numel():
-        return profile_gain(inverse, moments)
-    mean = mean + scores @ (folds.training[splits] * folds.ones)[..., None]
-    return profile_gain(inverse, moments + mean @ mean.mT) + profile_gain(inverse, mean @ mean.mT)
+    """The training gain (S,)."""
+    inverse, terms = ridge_inverse(gram, RIDGE), _averaged(folds, splits, scores)
+    return torch.stack([profile_gain(inverse, term @ scores.mT) for term in terms]).sum(dim=0)
+
+# %% ../../nbs/method/25_fast_solver.ipynb #48aa4b7c
+def _gradient(
+    features: Tensor, sample: _Sample, average: Callable[[Tensor], list[Tensor]]
+) -> Tensor:
+    """The gradient (S, R, m) of the gain, given the map from P to PK."""
+    (gram, scores), (_, rows, weights) = _moments(features, sample), sample
+    inverse, by_rows, by_basis = (
+        ridge_inverse(gram, RIDGE),
+        torch.zeros_like(scores),
+        torch.zeros_like(gram),
+    )
+    for term in average(scores):
+        product = inverse @ (term @ scores.mT)
+        coefficients = product @ inverse
+        by_rows += coefficients @ term
+        by_basis += product @ coefficients
+    diagonal = by_basis.diagonal(dim1=1, dim2=2)
+    diagonal += RIDGE * diagonal.mean(dim=1, keepdim=True)
+    return (
+        (by_rows.float() @ rows.T).baddbmm_(by_basis.float(), features, alpha=-1).mul_(4 * weights)
+    )
 
 # %% ../../nbs/method/25_fast_solver.ipynb #4009cd70
 def _held_out_weights(folds: Folds, n_splits: int) -> tuple[Tensor, Tensor]:
@@ -130,6 +164,28 @@ def _batch(sample: _Sample, size: int, step: int = 0) -> _Sample:
     )
     return points, rows, weights / weights.sum()
 
+# %% ../../nbs/method/25_fast_solver.ipynb #86c41c39
+_NEGLIGIBLE = 1e-3  # over N, as a share of the squared norm: a hundredth of what counts as progress
+_SPARE = 3  # times R fields are kept at the least, so that the weakest function has its own
+
+
+def _compress(
+    folds: Folds, splits: Tensor, sample: _Sample, n_basis: int
+) -> tuple[_Sample, Callable]:
+    """The sample, with fewer rows if that saves work, and its map from P to PK."""
+    average = partial(_averaged, folds, splits)
+    (points, rows, weights), n_rows = sample, len(folds.rows)
+    if rows.shape[1] > n_rows or 2 * _SPARE * n_basis > n_rows:  # a joint mean has a row of its own
+        return sample, average
+    eigenvalues, vectors = torch.linalg.eigh(folds.gram)
+    lost = eigenvalues.square().cumsum(0) / eigenvalues.square().sum()
+    kept = max(int((lost > _NEGLIGIBLE / folds.n_fields).sum()), _SPARE * n_basis)
+    if 2 * kept > n_rows:
+        return sample, average
+    mix = vectors[:, -kept:]
+    small = average(mix.T.expand(len(splits), -1, -1))[0] @ mix
+    return (points, rows @ mix.float(), weights), lambda scores: [scores @ small]
+
 # %% ../../nbs/method/25_fast_solver.ipynb #8bfaaa73
 _RATE = 0.02  # twice the paper's: with Lambda solved exactly, the steps are stable at that
 _RATE_WIDTH = 20  # wider layers move as far as this one only with smaller steps
@@ -142,10 +198,13 @@ def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> I
     first, second = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [p.new_zeros(()) for p in parameters]
     rate = _RATE * min(1, (_RATE_WIDTH / max(w.shape[-1] for w in stack.weights)) ** 0.5)
+    sample, average = _compress(folds, splits, sample, stack.n_basis // len(splits))
     for step in count():
+        batch = _batch(sample, _BATCH, step)
         with torch.enable_grad():
-            gain = _gain(folds, splits, *_moments(stack, _batch(sample, _BATCH, step), len(splits)))
-            gradients = list(torch.autograd.grad(gain.sum(), parameters))
+            features = _features(stack, batch[0], len(splits))
+        ascent = _gradient(features.detach(), batch, average)
+        gradients = list(torch.autograd.grad(features, parameters, ascent))
         # The functional form spares the second that torch's optimiser class takes to import.
         with torch.no_grad():
             adam(
@@ -203,7 +262,7 @@ class _Check(NamedTuple):
 @torch.no_grad()
 def _check(step: int, stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> _Check:
     blocks = zip(*(tensor.split(_BATCH) for tensor in sample), strict=True)
-    parts = [_moments(stack, block, len(splits)) for block in blocks]
+    parts = [_moments(_features(stack, block[0], len(splits)), block) for block in blocks]
     gram, scores = (torch.stack(part).sum(dim=0) for part in zip(*parts, strict=True))
     terms = _held_out_gains(folds, gram[:-1], scores[:-1], float(sample[2].square().sum()))
     gain = float(_gain(folds, splits[-1:], gram[-1:], scores[-1:]))

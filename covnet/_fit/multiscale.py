@@ -6,15 +6,23 @@
 __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 
 # %% ../../nbs/method/24_multiscale.ipynb #a58c2db7
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .calibration import Candidate, Spectra, make_spectra
+from covnet._fit.calibration import (
+    Candidate,
+    Spectra,
+    Variances,
+    make_spectra,
+    noise_level,
+    noise_shares,
+)
 from .folds import Folds
 from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
@@ -44,6 +52,7 @@ class _Scale:
     bandwidth: float
     strength: float
     gram: Tensor
+    cross: Tensor
     coefficients: list[Tensor]
     spectra: Spectra
 
@@ -54,7 +63,7 @@ def _scale(
     """A scale, from the inner products of its rows with themselves and with the plain rows."""
     coefficients = [_coefficients(folds, gram, split, rank) for split in range(len(folds.slices))]
     spectra = make_spectra(folds, [part @ cross for part in coefficients])
-    return _Scale(bandwidth, strength, gram, coefficients, spectra)
+    return _Scale(bandwidth, strength, gram, cross, coefficients, spectra)
 
 
 def pca_spectra(folds: Folds) -> Spectra:
@@ -67,32 +76,111 @@ _WIDENING = 1.5  # the held-out loss is flat enough near its best for steps of t
 _MAX_AXES = 4  # beyond that a lattice is too sparse to smooth on
 
 
-def _ladder(folds: Folds, rows: Tensor, lattice: Lattice, rank: int) -> Iterator[_Scale]:
-    plain = folds.gram if rows is folds.rows else folds.products(rows, rows)
-    yield _scale(folds, 0.0, 0.0, plain, plain, rank)
-    bandwidth, buffer = 1.0, torch.empty_like(rows)
-    while bandwidth < max(lattice.shape) / 2 and len(lattice.shape) <= _MAX_AXES:
-        smoothed = smooth(rows, lattice, bandwidth, buffer)
+_Smoother = Callable[[float], Tensor]  # the rows' local means at a bandwidth
+
+
+def _ladder(
+    folds: Folds, plain: _Scale, rows: Tensor, means: _Smoother, widest: float, rank: int
+) -> Iterator[_Scale]:
+    yield plain
+    bandwidth = 1.0
+    while bandwidth < widest:
+        smoothed = means(bandwidth)
         own, cross = folds.products(smoothed, smoothed), folds.products(smoothed, rows)
         for strength in _STRENGTHS if bandwidth == 1 else (1.0,):
-            blended = plain.lerp(cross, strength)
+            blended = plain.gram.lerp(cross, strength)
             gram = blended.lerp(cross.T.lerp(own, strength), strength)
             yield _scale(folds, bandwidth, strength, gram, blended, rank)
         bandwidth *= _WIDENING
 
-# %% ../../nbs/method/24_multiscale.ipynb #294195ba
-def _climb(scales: Iterable[_Scale], n_basis: int | None) -> tuple[_Scale, Spectra]:
-    """The last scale that beats the one before it, and the spectra of the first."""
+
+def _climb(scales: Iterable[_Scale], n_basis: int | None) -> _Scale:
+    """The last scale that beats the one before it."""
     highest = -np.inf
     for scale in scales:
-        if scale.strength == 0:
-            pca = scale.spectra
         if (merit := scale.spectra.merit(n_basis or scale.spectra.rank())) <= highest:
             break
         highest, best = merit, scale
-    return best, pca
+    return best
+
+# %% ../../nbs/method/24_multiscale.ipynb #294195ba
+_LEAST_THINNED = 8192  # with fewer locations, chance patterns would call for too much smoothing
+
+
+def _thinned(folds: Folds, rows: Tensor, lattice: Lattice) -> tuple[Folds, Lattice, Tensor] | None:
+    """The folds and the lattice at every second cell, and those columns; None if they are few."""
+    strides = np.where(np.arange(len(lattice.shape)) < lattice.stacked, 1, 2)
+    cells, rest = np.divmod(np.transpose(np.unravel_index(lattice.index, lattice.shape)), strides)
+    kept, shape = (
+        np.flatnonzero(~rest.any(axis=1)),
+        tuple((-(-np.array(lattice.shape) // strides)).tolist()),
+    )
+    if len(kept) < _LEAST_THINNED or lattice.graph is not None or lattice.sites is not None:
+        return None
+    columns, index = (
+        torch.as_tensor(kept, device=rows.device),
+        np.ravel_multi_index(tuple(cells[kept].T), shape),
+    )
+    weights = folds.weights[columns] / folds.weights[columns].sum()
+    thin = replace(
+        folds, rows=rows.index_select(1, columns), weights=weights, means=folds.means[:, kept]
+    )
+    return thin, replace(lattice, shape=shape, index=index), columns
 
 # %% ../../nbs/method/24_multiscale.ipynb #1b6f796b
+def _choose(
+    folds: Folds, pca: _Scale, rows: Tensor, lattice: Lattice, n_basis: int | None, verbose: bool
+) -> tuple[_Scale, Tensor]:
+    """The best scale, and the rows at that scale."""
+    rank = max(n_basis or 0, MAX_RANK)
+    # Memory from NumPy comes in large pages, which are several times quicker to touch first.
+    buffer = torch.as_tensor(np.empty(rows.shape, f"f{rows.element_size()}"), device=rows.device)
+    widest = lattice.widest if len(lattice.shape) - lattice.stacked <= _MAX_AXES else 0
+    means = lru_cache(1)(lambda bandwidth: smooth(rows, lattice, bandwidth, buffer))
+    ladder = _ladder(folds, pca, rows, means, widest, rank)
+    if thinned := widest > 1 and _thinned(folds, rows, lattice):
+        few, coarse, columns = thinned
+        once = means(1.0).index_select(1, columns)
+        first = _scale(few, 0.0, 0.0, few.gram, few.gram, rank)
+        ladder = _ladder(
+            few,
+            first,
+            few.rows,
+            lambda h: smooth(once, coarse, (h**2 - 1) ** 0.5 / 2),
+            widest,
+            rank,
+        )
+    best = _climb(tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False), n_basis)
+    if not best.strength:
+        return pca, rows
+    smoothed = means(best.bandwidth)
+    if best.strength < 1:
+        smoothed.lerp_(rows, 1 - best.strength)
+    if thinned:
+        products = folds.products(smoothed, smoothed), folds.products(smoothed, rows)
+        best = _scale(folds, best.bandwidth, best.strength, *products, rank)
+    return (best, smoothed) if _climb([pca, best], n_basis) is best else (pca, rows)
+
+# %% ../../nbs/method/24_multiscale.ipynb #64de666e
+def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor) -> Variances:
+    """What `measure` gives for as many components (k, D), if the rows lost nothing."""
+    mix, rank = torch.zeros_like(scale.gram), len(components)
+    for split, coefficients in enumerate(scale.coefficients):
+        held = folds.fold == split
+        mix[held] = (coefficients[:rank] @ scale.cross[:, held]).T @ coefficients[:rank]
+    mixture, left = mix.to(smoothed.dtype).cpu().numpy(), []
+    for rows, smooths in zip(folds.rows.split(4096, 1), smoothed.split(4096, 1), strict=True):
+        residual = mixture @ smooths.cpu().numpy()
+        residual -= rows.cpu().numpy()
+        left.append(np.einsum("ij,ij->j", residual, residual) / folds.n_fields)
+    weights, variance = folds.weights.double().cpu().numpy(), np.concatenate(left).astype(float)
+    leverage, reach = noise_shares(components.cpu().numpy(), weights)
+    along = np.average(scale.spectra.held_out[:, :rank], axis=0, weights=folds.sizes)
+    return Variances(
+        along, leverage, variance, reach, noise_level(variance @ weights, reach @ weights)
+    )
+
+# %% ../../nbs/method/24_multiscale.ipynb #81a2c57f
 def fit_multiscale(
     folds: Folds,
     lattice: Lattice,
@@ -113,19 +201,13 @@ def fit_multiscale(
         Those of the first scale, which is plain PCA.
     """
     rows = smooth(folds.rows, lattice, 0)  # locations that coincide share their values
-    ladder = _ladder(folds, rows, lattice, max(n_basis or 0, MAX_RANK))
-    with tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False) as scales:
-        best, pca = _climb(scales, n_basis)
-    del ladder, scales  # they hold a smoothed copy of the rows
+    gram = folds.gram if rows is folds.rows else folds.products(rows, rows)
+    pca = _scale(folds, 0.0, 0.0, gram, gram, max(n_basis or 0, MAX_RANK))
+    best, smoothed = _choose(folds, pca, rows, lattice, n_basis, verbose)
     rank = n_basis or best.spectra.rank()
     if not calibrate and n_basis is None:
         rank = int(best.spectra.scores(best.spectra.fitted)[:rank].argmax()) + 1
-
-    def components(combinations: Tensor) -> Tensor:
-        fields = combinations.to(rows.dtype) @ rows
-        return smooth(fields, lattice, best.bandwidth, fields, best.strength)
-
-    table = components(_coefficients(folds, best.gram, len(folds.slices), rank)).T
+    table = (_coefficients(folds, best.gram, len(folds.slices), rank).to(rows.dtype) @ smoothed).T
     # Rounding leaves the components nearly orthonormal. This finishes the job and keeps the order.
     directions = torch.linalg.cholesky(gram_matrix(table, folds.weights)).inverse().T
     trusted = min(rank, best.spectra.fitted.shape[1])
@@ -133,8 +215,9 @@ def fit_multiscale(
         Multiscale(table, interpolator),
         table,
         directions,
-        split_components=lambda split: components(best.coefficients[split][:trusted]),
+        split_components=lambda split: best.coefficients[split][:trusted].to(rows.dtype) @ smoothed,
         spectra=best.spectra,
         smoothing=best.bandwidth * best.strength**0.5,
+        variances=lambda: _variances(folds, best, smoothed, table.T[:trusted]),
     )
-    return candidate, pca
+    return candidate, pca.spectra

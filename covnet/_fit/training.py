@@ -7,9 +7,7 @@ __all__ = ['train']
 
 # %% ../../nbs/method/35_training.ipynb #8c123c59
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +21,7 @@ from .gaps import complete, shortfall
 from .multiscale import fit_multiscale, pca_spectra
 from .outliers import describe_outliers
 from .paper_solver import fit_paper
-from .series import Sketch, count_rounds, decorrelate, find_removed, make_sketch
+from .series import Sketch, count_rounds, find_removed, independent_fields, make_sketch
 from .settings import Settings, make_rng
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
@@ -65,16 +63,6 @@ class _Data(NamedTuple):
     has_gaps: bool
 
 # %% ../../nbs/method/35_training.ipynb #08e3bb88
-def _independent(values: Any, sketch: Sketch, removed: Sequence[np.ndarray]) -> Any:
-    kept = np.square(decorrelate(sketch.sample, removed)).sum(axis=1)
-    if len(kept) < 2 or not kept.any():
-        raise ValueError(
-            f"Cleaning left {len(kept)} degrees of freedom. Remove less, or add fields."
-        )
-    mean = sketch.mean.astype(values.dtype)
-    return decorrelate(values - mean, removed) / float(kept.mean()) ** 0.5 + mean
-
-
 def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _Data:
     chart, weights = make_chart(fields.domain), fields.domain.weights
     space = (
@@ -82,15 +70,15 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         Interpolator(chart(fields.domain.locations), chart.cells),
     )
     sketch, predicted, drawn = make_sketch(fields.values, weights), fields.values, fields.values
-    if has_gaps := bool(np.isnan(sketch.variance)):
+    if has_gaps := bool(np.isnan(sketch.mean).any()):
         fields = replace(fields, values=_in_memory(fields.values, "A fit with gaps"))
         options: dict[str, Any] = {"device": settings.device, "verbose": _shows_progress(settings)}
         predicted, drawn = complete(fields.values, weights, *space, rng, **options)
         sketch = make_sketch(predicted, weights)
-    total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else sketch.variance
+    total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else 0.0
     if removed := find_removed(sketch, fields.removed):
-        predicted = _independent(predicted, sketch, removed)
-        drawn = _independent(drawn, sketch, removed) if has_gaps else predicted
+        predicted = independent_fields(predicted, sketch, removed)
+        drawn = independent_fields(drawn, sketch, removed) if has_gaps else predicted
     folds = make_folds(
         *(predicted, weights, max(_FOLD_ROWS, settings.n_basis or 0), settings.device),
         rounds=count_rounds(sketch, len(predicted)),
@@ -98,7 +86,18 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
     )
     drawn = drawn if has_gaps or folds.error else None
     n_removed = len(fields.values) - len(predicted)
-    return _Data(fields, chart, *space, folds, sketch, n_removed, predicted, drawn, total, has_gaps)
+    return _Data(
+        fields,
+        chart,
+        *space,
+        folds,
+        sketch,
+        n_removed,
+        predicted,
+        drawn,
+        total or folds.scale**2,
+        has_gaps,
+    )
 
 # %% ../../nbs/method/35_training.ipynb #bba766bc
 _NETWORK_SIZES = 20, 50  # fewer sigmoids draw even a few modes badly, and more are slow
@@ -198,10 +197,17 @@ def _select(candidates: dict[str, Candidate], pca: Spectra, settings: Settings) 
 _TIE = 0.9999  # parting tied eigenvalues by a hair keeps the components the only eigenfunctions
 
 
-def _calibrated(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.ndarray, Variances]:
+def _out_of_fold(candidate: Candidate, data: _Data) -> Variances:
+    if data.drawn is None and candidate.variances is not None:
+        return candidate.variances()
     assert candidate.split_components is not None
-    weights, rank = data.fields.domain.weights, candidate.directions.shape[1]
-    variances = measure(data.drawn, weights, data.folds, candidate.split_components, True)
+    return measure(
+        data.drawn, data.fields.domain.weights, data.folds, candidate.split_components, True
+    )
+
+
+def _calibrated(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.ndarray, Variances]:
+    variances, rank = _out_of_fold(candidate, data), candidate.directions.shape[1]
     eigenvalues = variances.eigenvalues(fit_noise)
     if candidate.spectra is not None:
         growth = candidate.spectra.growth()[: len(eigenvalues)]
@@ -214,12 +220,12 @@ def _calibrated(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.
 
 
 def _in_sample(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.ndarray, Variances]:
-    measured = partial(measure, data.drawn, data.fields.domain.weights, data.folds)
     components = (candidate.table @ candidate.directions.to(candidate.table.dtype)).T
-    variances = inside = measured(lambda _: components, False)
+    inside = measure(
+        data.drawn, data.fields.domain.weights, data.folds, lambda _: components, False
+    )
     # A multiscale basis fits its own fields too well to show their noise.
-    if candidate.smoothing is not None and candidate.split_components is not None:
-        variances = measured(candidate.split_components, True)
+    variances = inside if candidate.smoothing is None else _out_of_fold(candidate, data)
     eigenvalues = inside.along if candidate.eigenvalues is None else candidate.eigenvalues
     return eigenvalues - fit_noise * variances.noise * inside.leverage, variances
 
