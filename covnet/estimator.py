@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import conditioning
 from ._checks import warn
+from ._fit import filling
 from ._fit.scores import component_scores, covariance_score, map_fields
 from ._fit.settings import Settings, check_device, make_rng
 from ._fit.training import train
@@ -49,6 +50,9 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         A network's activation: "sigmoid", "tanh", "relu", "softplus", "gelu", "silu", "elu", "sin".
     solver : {"profile", "paper"}
         How a network is trained: the fast way, or by the paper recipe.
+    residual : {"auto", "local", "white"}
+        Whether what the basis leaves is correlated between neighbours. "auto" lets held-out fields
+        decide, unless a network was asked for.
     fit_noise : bool
         Whether to separate white measurement noise from the covariance.
     calibrate : bool
@@ -77,6 +81,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         In the user's coordinates. The weights sum to 1.
     mean_ : (D,) array
     noise_variance_ : float
+    residual_ : {"local", "white"}
     architecture_, n_basis_, n_parameters_, n_iter_, n_fields_ : str and ints
     selection_ : dict
         What was chosen, with its "held_out_score" beside "pca_score", that of PCA at its best rank.
@@ -105,6 +110,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         activation: str = "sigmoid",
         *,
         solver: str = "profile",
+        residual: str = "auto",
         fit_noise: bool = True,
         calibrate: bool = True,
         fit_mean: str = "empirical",
@@ -120,6 +126,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.width = width
         self.activation = activation
         self.solver = solver
+        self.residual = residual
         self.fit_noise = fit_noise
         self.calibrate = calibrate
         self.fit_mean = fit_mean
@@ -171,6 +178,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_basis_, self.n_parameters_ = operator.basis.n_basis, count_parameters(operator.basis)
         self.selection_, self.history_ = record["selection"], record["history"]
         self.architecture_ = self.selection_["architecture"]
+        self.residual_ = "white" if operator.local is None else "local"
         self.n_iter_, self.n_fields_ = record["n_iter"], record["n_fields"]
         self.missing_share_, self.dropped_ = record["missing_share"], record["dropped"]
         self.total_variance_ = record["total_variance"]
@@ -207,19 +215,30 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return formats.on_domain(X, self._operator.domain).values
 
     def covariance(
-        self, u: ArrayLike, v: ArrayLike | None = None, paired: bool = False
+        self,
+        u: ArrayLike,
+        v: ArrayLike | None = None,
+        paired: bool = False,
+        *,
+        residual: bool = False,
     ) -> np.ndarray:
         """The covariance (m, n), without noise, of locations `u` (m, d) with `v` (n, d).
 
         `v` defaults to `u`. With ``paired=True`` the result is (m,), for the pairs of rows.
+        With ``residual=True`` it is the covariance of measured values.
         """
-        return kernel_values(self._at(u, v), u, v, paired=paired)
+        return kernel_values(self._at(u, v), u, v, paired=paired, residual=residual)
 
     def correlation(
-        self, u: ArrayLike, v: ArrayLike | None = None, paired: bool = False
+        self,
+        u: ArrayLike,
+        v: ArrayLike | None = None,
+        paired: bool = False,
+        *,
+        residual: bool = False,
     ) -> np.ndarray:
-        """The correlation without noise, in the shapes of `covariance`."""
-        return kernel_values(self._at(u, v), u, v, paired=paired, normalise=True)
+        """The correlation, with the options and shapes of `covariance`."""
+        return kernel_values(self._at(u, v), u, v, paired=paired, normalise=True, residual=residual)
 
     def variance(self, u: ArrayLike) -> np.ndarray:
         """The variance (m,), without noise, at locations (m, d)."""
@@ -324,12 +343,20 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return conditioning.krige(self._operator, values, locations, at)
 
     def impute(self, X: Source, return_std: bool = False) -> Any:
-        """`X` in its own form with the gaps filled, and their standard deviations on request."""
-        values = self._values(X)
-        check_memory(32 * values.size, "Filling these fields together", "Fill fewer at a time.")
-        filled, std = conditioning.fill_gaps(self.operator_, np.asarray(values), return_std)
-        result = results.refill(X, self.domain_, filled)
-        return (result, results.like(X, self.domain_, std)) if return_std else result
+        """`X` in its own form with the gaps filled, and their standard deviations on request.
+
+        Fields draw on their neighbours in time where that helps, unless ``residual="white"``.
+        """
+        try:
+            fields = formats.on_domain(X, domain := filling.with_unseen(self._operator.domain))
+        except ValueError:  # X may hold the fitted locations only
+            fields = formats.on_domain(X, domain := self._operator.domain)
+        check_memory(
+            64 * fields.values.size, "Filling these fields together", "Fill fewer at a time."
+        )
+        filled, std = filling.impute(self.operator_, fields, return_std, self.residual == "white")
+        result = results.refill(X, domain, filled)
+        return (result, results.like(X, domain, std)) if return_std else result
 
     def sample(
         self,
@@ -390,6 +417,7 @@ def load(path: str | os.PathLike[str], device: str = "cpu") -> CovNet:
     check_device(device)
     operator, notes = read_model(path, device)
     try:
-        return CovNet(**notes["parameters"] | {"device": device})._adopt(operator, notes["record"])
+        parameters = {"residual": "white"} | notes["parameters"]  # format 1 knew no other
+        return CovNet(**parameters | {"device": device})._adopt(operator, notes["record"])
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: its record of the fit is not whole.") from error

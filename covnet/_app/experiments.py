@@ -174,7 +174,8 @@ def _estimators(case: Case, size: str, X: np.ndarray, grid: np.ndarray) -> Itera
         for axis in range(3 if case.d == 3 else 1):
             yield {"estimator": "best separable", "axis": axis}, BestSeparable(axis=axis)
     if case.part not in ("mean", "baselines"):
-        yield {"estimator": "default"}, CovNet(**short)
+        # The error is that of the global part, which the residual does not change.
+        yield {"estimator": "default"}, CovNet(residual="white", **short)
     if case.part not in ("defaults", "baselines"):
         yield from _networks(case, size, X, grid)
 

@@ -47,10 +47,13 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
     yield "Missing", f"{100 * model.missing_share_:.3g} % of the values"
 
     chosen = model.selection_
-    parts = [model.architecture_, f"{model.n_basis_} basis functions"]
+    words = [model.architecture_, f"{model.n_basis_} basis functions"]
     if chosen.get("smoothing") is not None:
-        parts.append(f"smoothed by {chosen['smoothing']:.2g} cells")
-    yield "Model", ", ".join([*parts, f"{model.n_parameters_:,} parameters"])
+        words.append(f"smoothed by {chosen['smoothing']:.2g} cells")
+    yield (
+        "Model",
+        ", ".join([*words, f"{model.n_parameters_:,} parameters", f"{model.residual_} residual"]),
+    )
     if chosen.get("held_out_score") is not None:
         pca = chosen.get("pca_score")
         error = f" ± {chosen['held_out_error']:.3f}" if "held_out_error" in chosen else ""
@@ -63,8 +66,15 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
     leading = ", ".join(f"{value:.3g}" for value in model.eigenvalues_[:5])
     yield "Eigenvalues", leading + (f", … ({len(shares)} in all)" if more else "")
     leading = ", ".join(f"{share:.3g}" for share in shares[:5]) + (", …" if more else "")
-    yield "Shares of variance (%)", f"{leading} (together {shares.sum():.3g})"
-    yield "Noise variance", f"{model.noise_variance_:.3g} of a total of {model.total_variance_:.3g}"
+    yield "Shares of variance (%)", f"{leading}; all {len(shares)} modes: {shares.sum():.3g}"
+    if model.residual_ == "local":
+        parts = model.operator_.variance_parts
+        split = (f"{name} {part / sum(parts.values()):.1%}" for name, part in parts.items())
+        yield "A new field's variance", ", ".join(split)
+    yield (
+        "Variance outside the modes",
+        f"{model.noise_variance_:.3g} of a total of {model.total_variance_:.3g}",
+    )
 
 
 def summary_html(model: Any) -> str:
@@ -108,6 +118,19 @@ def _picture(draw: Callable[..., Any], description: str, size: tuple[float, floa
     return f'<img alt="{description}" width="{size[0] * 90:.0f}" src="{source}">'
 
 
+def _ties(eigenvalues: np.ndarray) -> str:
+    """A note on neighbouring eigenvalues that calibration has pooled, if there are any."""
+    tied = np.r_[0, eigenvalues[1:] > 0.9995 * eigenvalues[:-1], 0]
+    groups = [
+        f"{first + 1}–{last + 1}" for first, last in np.flatnonzero(np.diff(tied)).reshape(-1, 2)
+    ]
+    note = (
+        f"<p>Modes {', '.join(groups)} have tied eigenvalues: held-out fields could not put them in "
+        "order. Read each group's maps together, since any mixture of them would do as well.</p>"
+    )
+    return note if groups else ""
+
+
 def report_html(
     model: Any,
     scores: Any = None,
@@ -136,6 +159,7 @@ def report_html(
     from covnet._app.drawing import is_volume
 
     wide, volume = (10, 3.0), is_volume(model.domain_)
+    volume = volume and sum(n > 1 for n in model.domain_.shape) > 2  # a single slice is a plain map
     size = (10, 2.8) if volume else (5, 3.4)
     body = [
         _warnings([*warnings, *model.warnings_]),
@@ -145,6 +169,7 @@ def report_html(
         "Higher is better, and a covariance of zero scores 0.</p>",
         "<h2>Eigenvalues</h2>",
         _picture(partial(plots.scree, model), "Scree plot", wide),
+        _ties(model.eigenvalues_[:30]),
         "<h2>Eigenfunctions</h2>",
     ]
     for index in range(min(n, len(model.eigenvalues_))):

@@ -24,6 +24,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "fit_noise": (True, False),
     "calibrate": (True, False),
     "fit_mean": ("empirical", "joint"),
+    "residual": ("auto", "local", "white"),
     "verbose": ("auto", True, False),
 }
 
@@ -67,6 +68,7 @@ class Settings:
     random_state: Any = 0
     device: str = "cpu"
     verbose: bool | str = "auto"
+    residual: str = "auto"
 
     def __post_init__(self) -> None:
         widths = np.ravel(np.asarray(self.width, dtype=object))
@@ -104,6 +106,12 @@ class Settings:
                 "not one. Use architecture='deepshared', or leave those two at their defaults."
             )
         check_device(self.device)
+
+    @property
+    def tries_local(self) -> bool:
+        """Whether to tune a local residual."""
+        usual = self.architecture in ("auto", "multiscale") and not self.needs_network
+        return self.residual == "local" or (self.residual == "auto" and usual)
 
     @property
     def needs_network(self) -> bool:

@@ -17,14 +17,16 @@ from .._checks import warn
 from .calibration import Candidate, Spectra, Variances, descending, measure
 from .fast_solver import fit_profile
 from .folds import Folds, make_folds
-from .gaps import complete, shortfall
+from .gaps import complete, keep_gaps, refine, shortfall
 from .multiscale import fit_multiscale, pca_spectra
 from .outliers import describe_outliers
 from .paper_solver import fit_paper
 from .series import Sketch, count_rounds, find_removed, independent_fields, make_sketch
 from .settings import Settings, make_rng
+from .tuning import add_residual
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
+from .._space.metric import embed
 from ..domain import Fields, check_memory
 from ..eigen import orient
 from ..models import Network, make_basis, spread
@@ -61,6 +63,7 @@ class _Data(NamedTuple):
     drawn: Any  # (n, D), with random draws in the gaps: for variances. None if the folds serve
     total_variance: float
     has_gaps: bool
+    fills: tuple[np.ndarray, np.ndarray] | None  # the result of `refine`
 
 # %% ../../nbs/method/35_training.ipynb #08e3bb88
 def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _Data:
@@ -70,10 +73,15 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         Interpolator(chart(fields.domain.locations), chart.cells),
     )
     sketch, predicted, drawn = make_sketch(fields.values, weights), fields.values, fields.values
+    fills = None
     if has_gaps := bool(np.isnan(sketch.mean).any()):
         fields = replace(fields, values=_in_memory(fields.values, "A fit with gaps"))
         options: dict[str, Any] = {"device": settings.device, "verbose": _shows_progress(settings)}
         predicted, drawn = complete(fields.values, weights, *space, rng, **options)
+        if settings.tries_local:
+            options["insist"] = settings.residual == "local"
+            embedding = embed(fields.domain, chart, fields.domain.locations)
+            fills = refine(fields, (predicted, drawn), space, embedding, rng, **options)
         sketch = make_sketch(predicted, weights)
     total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else 0.0
     if removed := find_removed(sketch, fields.removed):
@@ -86,17 +94,9 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
     )
     drawn = drawn if has_gaps or folds.error else None
     n_removed = len(fields.values) - len(predicted)
+    total = total or folds.scale**2
     return _Data(
-        fields,
-        chart,
-        *space,
-        folds,
-        sketch,
-        n_removed,
-        predicted,
-        drawn,
-        total or folds.scale**2,
-        has_gaps,
+        fields, chart, *space, folds, sketch, n_removed, predicted, drawn, total, has_gaps, fills
     )
 
 # %% ../../nbs/method/35_training.ipynb #bba766bc
@@ -299,6 +299,20 @@ def _record(candidate: Candidate, data: _Data, selection: dict[str, Any]) -> dic
     }
 
 # %% ../../nbs/method/35_training.ipynb #83a86a5b
+def _with_residual(
+    operator: Operator, candidate: Candidate, data: _Data, settings: Settings
+) -> tuple[Operator, float]:
+    """The operator with the residual that is asked for or preferred, and a local one's gain."""
+    components = candidate.split_components
+    if components is None or not (settings.calibrate or candidate.smoothing is not None):
+        components = lambda _: torch.as_tensor(operator.components)  # noqa: E731
+    values = data.predicted if data.drawn is None else data.drawn
+    gappy = data.fields.values if data.has_gaps and not data.removed else None
+    insist = settings.residual == "local" or data.fills is not None
+    fitted, gain = add_residual(operator, values, data.folds, components, gappy, insist)
+    return keep_gaps(fitted, data.fields.values, data.fills) if data.fills else fitted, gain
+
+# %% ../../nbs/method/35_training.ipynb #052c6171
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
     """The operator fitted to checked fields, and a record of the fit that JSON can hold."""
     rng = make_rng(settings.random_state)
@@ -307,6 +321,8 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     selection = _select(candidates, pca, settings)
     chosen = candidates[selection["architecture"]]
     operator, record = _make_operator(chosen, data, settings), _record(chosen, data, selection)
+    if settings.tries_local:
+        operator, selection["local_gain"] = _with_residual(operator, chosen, data, settings)
     for message in record["warnings"]:
         warn(message)
     return operator, record
