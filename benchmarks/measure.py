@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 from scipy.ndimage import gaussian_filter
 from sklearn.decomposition import PCA
 
-from covnet import CovNet
+from covnet import CovNet, baselines
 from covnet.fmri import load_bold
 from covnet.kernels import brownian_sheet, rotated
 from covnet.simulation import paper_grid, simulate
@@ -24,16 +24,20 @@ from covnet.simulation import paper_grid, simulate
 Shape = tuple[int, ...]
 
 
-def make_fields(n_fields: int, shape: Shape, seed: int) -> np.ndarray:
-    """A rotated Brownian sheet in 2D. In 3D, 40 smooth patterns under heavy noise, in float32."""
+def make_fields(n_fields: int, shape: Shape, seed: int, smooth: bool = False) -> np.ndarray:
+    """A rotated Brownian sheet in 2D. In 3D, 40 smooth patterns under heavy noise, in float32.
+
+    With `smooth` the patterns are four times wider and a third as strong, which calls for wide
+    smoothing.
+    """
     if len(shape) == 2:
         sheet = simulate(rotated(brownian_sheet), paper_grid(shape[0]), n_fields, random_state=seed)
         return sheet.reshape(n_fields, *shape)
     patterns = np.empty((40, *shape), np.float32)
     for k, pattern in enumerate(patterns):
         noise = np.random.default_rng(k).standard_normal(shape, np.float32)
-        gaussian_filter(noise, shape[0] / 32, output=pattern, mode="wrap")
-        pattern *= 0.3 / (k + 1) ** 0.7 / pattern.std()
+        gaussian_filter(noise, shape[0] / (8 if smooth else 32), output=pattern, mode="wrap")
+        pattern *= (0.1 if smooth else 0.3) / (k + 1) ** 0.7 / pattern.std()
     rng = np.random.default_rng([1, seed])
     fields = rng.standard_normal((n_fields, *shape), np.float32)
     for field in fields:  # one at a time, so that making the data does not set the peak
@@ -59,6 +63,8 @@ def _fit(method: str, fields: np.ndarray, options: dict[str, Any]) -> Any:
     if method == "xeofs":
         labelled = xr.DataArray(fields, [np.arange(size) for size in fields.shape])
         return xeofs.single.EOF(30, random_state=0).fit(labelled, "dim_0")
+    if method != "CovNet":
+        return getattr(baselines, method)().fit(fields)
     return CovNet(verbose=False, **options).fit(fields)
 
 
@@ -76,19 +82,36 @@ def _score(model: Any, mean: np.ndarray, held_out: np.ndarray) -> float:
     return float(variances @ (2 * along - variances) / np.square(centred @ centred.T).mean())
 
 
-def fit(
-    method: str, n_fields: int, shape: Shape, options: dict[str, Any], repeats: int = 3
-) -> dict[str, float]:
-    """The median seconds of a fit, its peak bytes beyond the imports, and its held-out score."""
+def _warm_up(method: str, shape: Shape, options: dict[str, Any]) -> None:
+    """A tiny fit, after which whatever loads on first use has loaded."""
     toy = np.random.default_rng(0).normal(size=(40, *[6] * len(shape)))
-    _fit(method, toy, options | {"max_iter": 2})  # whatever loads on first use counts as an import
-    imports, fields = _peak(), make_fields(n_fields, shape, 0)
-    first, model = _timed(lambda: _fit(method, fields, options))
+    _fit(method, toy, options | {"max_iter": 2})
+
+
+def fit(
+    method: str, n_fields: int, shape: Shape, options: dict[str, Any], smooth: bool = False
+) -> dict[str, float]:
+    """The seconds of a fit, its peak bytes beyond the imports, and its held-out score."""
+    _warm_up(method, shape, options)
+    imports, fields = _peak(), make_fields(n_fields, shape, 0, smooth)
+    seconds, model = _timed(lambda: _fit(method, fields, options))
     memory = _peak() - imports
-    others = [_timed(lambda: _fit(method, fields, options))[0] for _ in range(repeats - 1)]
-    score = _score(model, fields.mean(axis=0), make_fields(50, shape, 1))
-    seconds = float(np.median([first, *others]))
+    score = _score(model, fields.mean(axis=0), make_fields(50, shape, 1, smooth))
     return {"seconds": seconds, "memory": memory, "data": fields.nbytes, "score": score}
+
+
+def take_turns(
+    fits: dict[str, tuple], n_fields: int, shape: Shape, n_rounds: int, smooth: bool = False
+) -> dict[str, np.ndarray]:
+    """The seconds of each (method, options) in each round, on the same fields."""
+    fields = make_fields(n_fields, shape, 0, smooth)
+    for method, options in fits.values():
+        _warm_up(method, shape, options)
+    rounds = [
+        [_timed(partial(_fit, method, fields, options))[0] for method, options in fits.values()]
+        for _ in range(n_rounds)
+    ]
+    return dict(zip(fits, np.transpose(rounds), strict=True))
 
 
 def recipe_seconds(n_fields: int, shape: Shape, options: dict[str, Any], epochs: int) -> float:

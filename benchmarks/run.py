@@ -14,6 +14,8 @@ from typing import Any
 
 BRAIN, SCANS = (64, 64, 33), 225
 RECIPE = {"solver": "paper", "calibrate": False, "fit_noise": False}
+WHITE = {"residual": "white"}
+ROUNDS = 5
 
 
 def _call(name: str, *arguments: Any) -> Any:
@@ -31,47 +33,78 @@ def table(*rows: list[str]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
 
 
+def spread(ratios: Any, digits: int = 1) -> str:
+    return f"{median(ratios):.{digits}f} ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
+
+
 def solver() -> str:
     network = {"architecture": "deepshared", "n_basis": 20, "depth": 2}
-    case = "fit", "CovNet", 500, (25, 25)
-    results = {
-        "paper recipe, 10,000 epochs": measure(*case, network | RECIPE, 1),
-        "fast solver": measure(*case, network),
-        "fast solver, `calibrate=False`": measure(*case, network | {"calibrate": False}),
-        "`CovNet()`, for comparison": measure(*case, {}),
+    recipe = "paper recipe, 10,000 epochs (from 250)"
+    fits = {
+        recipe: ("CovNet", network | RECIPE | {"max_iter": 250}),
+        "fast solver": ("CovNet", network),
+        "fast solver, `calibrate=False`": ("CovNet", network | {"calibrate": False}),
+        "`CovNet()`, for comparison": ("CovNet", {}),
     }
-    slowest = next(iter(results.values()))["seconds"]
+    seconds = measure("take_turns", fits, 500, (25, 25), ROUNDS)
+    # Only the epochs grow to the full recipe, and not what a fit does once.
+    once = {recipe: ("CovNet", network | RECIPE | {"max_iter": 1})}
+    setup = median(measure("take_turns", once, 500, (25, 25), ROUNDS)[recipe])
+    seconds[recipe] = (seconds[recipe] - setup) * 10_000 / 249 + setup
     rows = [
-        [name, f"{r['seconds']:.2f}", f"{slowest / r['seconds']:.0f}", f"{r['score']:.4f}"]
-        for name, r in results.items()
+        [name, f"{median(s):.2f}", spread(seconds[recipe] / s, 0)] for name, s in seconds.items()
     ]
-    return table(["", "seconds", "times faster", "held-out score"], *rows)
+    return table(["", "seconds", "times faster"], *rows)
+
+
+def costs() -> str:
+    fits = {"empirical": ("Empirical", {}), "best separable": ("BestSeparable", {})}
+    for name in ("shallow", "deep", "deepshared"):
+        fits[name] = "CovNet", {"architecture": name, "n_basis": 10, "calibrate": False}
+    fits["multiscale, white residual"] = "CovNet", {"architecture": "multiscale", **WHITE}
+    shapes = [(25, 25), (50, 50), (15, 15, 15)]
+    seconds = [measure("take_turns", fits, 500, shape, 3) for shape in shapes]
+    rows = [[name, *(f"{median(column[name]):.2f}" for column in seconds)] for name in fits]
+    return table(["seconds on", *(" × ".join(map(str, shape)) for shape in shapes)], *rows)
 
 
 def brain() -> str:
+    pca, rows = "scikit-learn, randomised PCA, 30 components", []
+    fits = {pca: ("PCA", {}), '`residual="white"`': ("CovNet", WHITE), "`CovNet()`": ("CovNet", {})}
+    for smooth in (False, True):
+        seconds = measure("take_turns", fits, SCANS, BRAIN, ROUNDS, smooth)
+        for name, (method, options) in fits.items():
+            result = measure("fit", method, SCANS, BRAIN, options, smooth)
+            rows.append(
+                [name, "smooth" if smooth else "detailed", f"{median(seconds[name]):.1f}"]
+                + [
+                    spread(seconds[name] / seconds[pca], 2),
+                    f"{result['memory'] / result['data']:.1f}",
+                ]
+                + [f"{result['score']:.3f}"]
+            )
+    header = ["", "patterns", "seconds", "time ÷ PCA's", "peak memory ÷ data", "held-out score"]
+    return table(header, *rows)
+
+
+def others() -> str:
     network = {"architecture": "deepshared", "n_basis": 30, "depth": 5}
     results = {
-        "scikit-learn, randomised PCA, 30 components": measure("fit", "PCA", SCANS, BRAIN, {}),
         "xeofs, 30 modes": measure("fit", "xeofs", SCANS, BRAIN, {}),
-        "`CovNet()`": measure("fit", "CovNet", SCANS, BRAIN, {}),
-        "deepshared, fast solver": measure("fit", "CovNet", SCANS, BRAIN, network, 1),
+        "deepshared, fast solver": measure("fit", "CovNet", SCANS, BRAIN, network),
     }
-    recipe = measure("recipe_seconds", SCANS, BRAIN, network | RECIPE, 1000)
-    brief = measure("fit", "CovNet", SCANS, BRAIN, network | RECIPE | {"max_iter": 1}, 1)
-    pca, *_, fast = (result["seconds"] for result in results.values())
-    results["deepshared, paper recipe (extrapolated)"] = brief | {"seconds": recipe, "score": None}
     rows = [
-        [name, f"{r['seconds']:.1f}", f"{r['seconds'] / pca:.1f}", f"{r['memory'] / r['data']:.1f}"]
-        + ["not run" if r["score"] is None else f"{r['score']:.3f}"]
+        [name, f"{r['seconds']:.1f}", f"{r['memory'] / r['data']:.1f}", f"{r['score']:.3f}"]
         for name, r in results.items()
     ]
-    header = ["", "seconds", "time ÷ PCA's", "peak memory ÷ data", "held-out score"]
-    return table(header, *rows) + f"\nThe fast solver is {recipe / fast:.0f} times faster here.\n"
+    recipe = measure("recipe_seconds", SCANS, BRAIN, network | RECIPE, 1000)
+    rows.append(["deepshared, paper recipe (extrapolated)", f"{recipe:.0f}", "", "not run"])
+    return table(["", "seconds", "peak memory ÷ data", "held-out score"], *rows)
 
 
 def growth() -> str:
     cases = [(SCANS, (30, 30, 15)), (SCANS, BRAIN), (SCANS, (138, 138, 71)), (10 * SCANS, BRAIN)]
-    rounds = [[measure("fit", "CovNet", *case, {}, 1) for case in cases] for _ in range(5)]
+    rounds = [[measure("fit", "CovNet", *case, {}) for case in cases] for _ in range(3)]
     steps = {
         "13,500 → 135,168 locations, 225 fields": (0, 1),
         "135,168 → 1,352,124 locations, 225 fields": (1, 2),
@@ -79,8 +112,7 @@ def growth() -> str:
     }
 
     def factor(key: str, small: int, large: int) -> str:
-        ratios = [results[large][key] / results[small][key] for results in rounds]
-        return f"{median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
+        return spread([results[large][key] / results[small][key] for results in rounds])
 
     rows = [
         [name, factor("seconds", *pair), factor("memory", *pair)] for name, pair in steps.items()
@@ -118,7 +150,7 @@ def machine() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (solver, brain, growth, cohort)}
+    parts = {part.__name__: part for part in (solver, costs, brain, others, growth, cohort)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     names = parser.parse_args().parts or list(parts)

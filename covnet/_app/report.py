@@ -125,8 +125,8 @@ def _ties(eigenvalues: np.ndarray) -> str:
         f"{first + 1}–{last + 1}" for first, last in np.flatnonzero(np.diff(tied)).reshape(-1, 2)
     ]
     note = (
-        f"<p>Modes {', '.join(groups)} have tied eigenvalues: held-out fields could not put them in "
-        "order. Read each group's maps together, since any mixture of them would do as well.</p>"
+        f"<p>Modes {', '.join(groups)} have tied eigenvalues: held-out fields could not put them "
+        "in order. Read each group's maps together, since any mixture would do as well.</p>"
     )
     return note if groups else ""
 
