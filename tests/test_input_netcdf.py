@@ -164,8 +164,7 @@ def test_stations_are_matched_by_name():
 @pytest.mark.parametrize("name", ["standard", "360_day"])
 def test_time_can_be_an_axis(name):
     data = calendar(name).fillna(0).rename(lon="member").assign_coords(member=np.arange(8))
-    with pytest.raises(ValueError, match="sample_dim="):
-        as_fields(data)
+    assert len(as_fields(data).values) == 48
     fields = as_fields(data, sample_dim="member")
     assert fields.domain.meta["axes"] == ["time", "lat"]
     assert fields.domain.locations[0, 0] == {"standard": 10957, "360_day": 10800}[name]

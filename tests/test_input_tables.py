@@ -84,7 +84,8 @@ def test_named_points_are_matched_in_any_dialect(form, write):
     fields = as_fields(write(NAMED[form]), locations=write(SITES[::-1].to_csv(), "sites.csv"))
     assert_array_equal(fields.values, VALUES)
     assert_array_equal(fields.domain.locations, POINTS)
-    assert not fields.dropped
+    texts = ("title", "padded title", "note below", "units", "no units")
+    assert fields.dropped == ({"rows of text": 1} if form in texts else {})
 
 
 @pytest.mark.parametrize("form", UNNAMED)

@@ -16,7 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import interface as io
-from .optional import is_instance
+from .kinds import file_kind
+from .missing import decode
+from .optional import is_instance, require
 from ..domain import Domain, check_memory, grid_domain
 
 # %% ../../nbs/internals/33_array.ipynb #1e67e263
@@ -52,7 +54,7 @@ def align(X: Any, domain: Domain) -> io.Layout:
 
     columns = np.arange(n_locations) if shape == (n_locations,) else domain.index
     flat = io.flatten(values[None] if values.shape == shape else values)
-    return io.from_columns(flat, columns, domain, rebuild)
+    return io.from_columns(flat, columns, domain, rebuild)._replace(raw=shape != (n_locations,))
 
 # %% ../../nbs/internals/33_array.ipynb #ebb359fe
 def _read_npy(file: IO[bytes], path: Path) -> np.ndarray:
@@ -65,11 +67,31 @@ def _read_npy(file: IO[bytes], path: Path) -> np.ndarray:
     return npy.read_array(file, allow_pickle=False)
 
 
+def _read_variable(variable: Any) -> ArrayLike:
+    """The values of a variable that netCDF4 or SciPy opened, decoded as those of its file are."""
+    check_memory(8 * math.prod(variable.shape), f"A variable {variable.shape}", io.USE_DASK)
+    if hasattr(variable, "maskandscale"):
+        values, attrs = variable.data, variable._attributes
+    else:
+        mask, scale = getattr(variable, "mask", True), getattr(variable, "scale", True)
+        variable.set_auto_maskandscale(False)
+        try:
+            values = variable[:]
+        finally:
+            variable.set_auto_mask(mask), variable.set_auto_scale(scale)
+        attrs = {name: getattr(variable, name) for name in variable.ncattrs()}
+    data = require("xarray").DataArray(np.asarray(values), attrs=dict(attrs))
+    data.encoding["dtype"] = data.dtype
+    return io.floats(decode(data).values)
+
+
 def _read(path: Any, var: str | None) -> ArrayLike:
     """The array in an .npy file, one of those in an .npz file, or the array that was given."""
+    if hasattr(path, "ncattrs") or hasattr(path, "maskandscale"):
+        return _read_variable(path)
     if not isinstance(path, Path):
         return path if np.ma.isMaskedArray(path) or hasattr(path, "detach") else io.floats(path)
-    if path.suffix.lower() == ".npy":
+    if file_kind(path) == "npy":
         with io.reading(path, "a NumPy array"), path.open("rb") as file:
             return _read_npy(file, path)
     with io.reading(path, "a NumPy archive", zipfile.BadZipFile):
@@ -82,7 +104,7 @@ def _read(path: Any, var: str | None) -> ArrayLike:
 
 
 def _write(array: np.ndarray, var: str | None, source: Path, path: Path, alone: bool) -> None:
-    if source.suffix.lower() == ".npy":
+    if file_kind(source) == "npy":
         with path.open("wb") as plain:  # given a name, NumPy would add .npy to .NPY
             return np.save(plain, array)
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
@@ -95,11 +117,26 @@ def _write(array: np.ndarray, var: str | None, source: Path, path: Path, alone: 
                     shutil.copyfileobj(other, file)
 
 
+def _cells(X: Any, domain: Domain, what: str, data: io.Source) -> np.ndarray:
+    var = None
+    if isinstance(X, Path) and file_kind(X) == "npz":
+        with io.reading(X, "a NumPy archive", zipfile.BadZipFile), zipfile.ZipFile(X) as archive:
+            names = [name.removesuffix(".npy") for name in archive.namelist()]
+        var = io.choose_cells(names, [], what, X)
+    return io.per_cell(_read(X, var), domain, what)
+
+
 def _recognise(X: object) -> str | None:
-    suffix = X.suffix.lower()[1:] if isinstance(X, Path) else None
-    return suffix if suffix in ("npy", "npz") else None
+    return kind if isinstance(X, Path) and (kind := file_kind(X)) in ("npy", "npz") else None
 
 
 FORMAT = io.Format(
-    "arrays", _recognise, describe, align, _read, _write, lambda parts, _: np.concatenate(parts)
+    "arrays",
+    _recognise,
+    describe,
+    align,
+    _read,
+    _write,
+    lambda parts, _: np.concatenate(parts),
+    _cells,
 )

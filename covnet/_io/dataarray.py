@@ -5,338 +5,195 @@
 # %% ../../nbs/internals/44_dataarray.ipynb #2f6c62eb
 from __future__ import annotations
 
-import math
-import re
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import array, netcdf
+from . import array, cf, grid, matching, netcdf, netcdf_copy
 from . import interface as io
-from .netcdf import GEOGRAPHIC, find_geographic, is_time
+from .kinds import file_kind
+from .missing import RANGE_KEYS
 from .optional import is_instance, require
-from .._space.sphere import curvilinear_areas, latitude_bands, longitude_widths
+from .._space.names import match
 from ..domain import Domain, Fields
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Variable
+    from xarray import DataArray
 
 # %% auto #0
-__all__ = ['FORMAT']
+__all__ = ['FORMAT', 'align', 'as_spread', 'conform', 'label']
 
 # %% ../../nbs/internals/44_dataarray.ipynb #e1b4d2a5
-_EPOCH = "days since 1970-01-01"
-
-
-def _numbers(coord: DataArray | Variable) -> np.ndarray | None:
-    """A coordinate as floats, or None if it holds names."""
-    values = coord.values
-    if values.dtype.kind in "mM":
-        origin = np.datetime64(0, "s") if values.dtype.kind == "M" else np.timedelta64(0, "s")
-        return (values - origin) / np.timedelta64(1, "D")
-    if is_time(coord):
-        import cftime
-
-        return np.asarray(cftime.date2num(values, _EPOCH), float)
-    return values.astype(float) if values.dtype.kind in "iuf" else None
-
-
-def _axes(field: DataArray) -> tuple[dict[Any, Any], list[Any], np.ndarray]:
-    """For one squeezed field: its axes, the names of latitude and longitude, and cell areas."""
-    xr = require("xarray")
-    coords = {name: coord.variable for name, coord in field.coords.items() if coord.ndim}
-    geographic = [next(iter(find_geographic(coords, role)), None) for role in GEOGRAPHIC]
-    names = [name for name in geographic if name is not None]
-    names = names or [name for name in coords if name in ("x", "y", "z") and name not in field.dims]
-    axes = {name: xr.Variable(coords[name].dims, _numbers(coords[name])) for name in names}
-    for name in set(geographic) & set(axes):
-        if str(coords[name].attrs.get("units")).startswith("rad"):
-            axes[name] = np.degrees(axes[name])
-    for dim in [dim for dim in field.dims if not any(dim in axis.dims for axis in axes.values())]:
-        values, n = _numbers(coords[dim]) if dim in coords else None, field.sizes[dim]
-        axes[dim] = xr.Variable(dim, (np.arange(n) + 0.5) / n if values is None else values)
-    axes = dict(sorted(axes.items(), key=lambda item: min(map(field.dims.index, item[1].dims))))
-    areas = _areas(*(axes.get(name) for name in geographic))
-    return axes, geographic, areas.set_dims(field.sizes).values
-
-
-def _areas(latitude: Any, longitude: Any) -> Any:
-    """Relative cell areas. Stations have no cells, and count equally."""
-    variable = require("xarray").Variable
-    areas = variable((), 1.0)
-    if latitude is not None and longitude is not None and set(latitude.dims) & set(longitude.dims):
-        if latitude.ndim != 2 or set(latitude.dims) != set(longitude.dims):
-            return areas
-        longitude = longitude.transpose(*latitude.dims)
-        return variable(latitude.dims, curvilinear_areas(latitude.values, longitude.values))
-    for axis, measure in ((latitude, latitude_bands), (longitude, longitude_widths)):
-        if axis is not None and axis.ndim == 1:
-            areas = areas * variable(axis.dims, measure(axis.values))
-    return areas
-
-# %% ../../nbs/internals/44_dataarray.ipynb #c12d7dbe
-def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The attributes that JSON can hold, and that point to no other variable."""
-    items = {str(k): v.item() if isinstance(v, np.generic) else v for k, v in attrs.items()}
-    return {
-        key: value
-        for key, value in items.items()
-        if key != "bounds"
-        and (isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)))
-    }
-
-
-def _pack(field: DataArray) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
-    """The coordinates of one field, as descriptions and plain arrays."""
-    entries, arrays = [], {}
-    for i, (name, coord) in enumerate(field.coords.items()):
-        entry = {
-            "name": str(name),
-            "dims": list(map(str, coord.dims)),
-            "attrs": _plain(coord.attrs),
-        }
-        values = np.array(coord.values)
-        if values.dtype.kind in "OT" and is_time(coord):
-            entry["calendar"], values = values.flat[0].calendar, np.asarray(_numbers(coord))
-        elif values.dtype.kind in "OT":
-            values = np.array([str(value) for value in values.flat]).reshape(values.shape)
-        entries.append(entry)
-        arrays[f"coord_{i}"] = values
-    return entries, arrays
-
-
-def _unpack(domain: Domain) -> dict[str, Any]:
-    """The stored coordinates, as xarray variables."""
-    coords = {}
-    for i, entry in enumerate(domain.meta["coords"]):
-        values = domain.arrays[f"coord_{i}"].copy()
-        if "calendar" in entry:
-            import cftime
-
-            values = cftime.num2date(values, _EPOCH, entry["calendar"])
-        coords[entry["name"]] = require("xarray").Variable(entry["dims"], values, entry["attrs"])
-    return coords
-
-
-def _first_field(data: DataArray, sample: Any) -> Any:
-    """One field, without the coordinates that change from field to field."""
-    field = data.isel({sample: 0})
-    moving = [
-        name
-        for name, coord in data.coords.items()
-        if sample in coord.dims
-        and (coord.ndim == 1 or not coord.variable.broadcast_equals(field[name].variable))
-    ]
-    return field.drop_vars(moving)
-
-
-def _describe(data: DataArray, sample_dim: str | None) -> Domain:
-    """The whole grid of a DataArray."""
-    sample = netcdf.find_sample_dim(data, sample_dim)
-    if not data.size or data.size == data.sizes[sample]:
-        raise ValueError(
-            f"The data have sizes {dict(data.sizes)}. A field needs several locations."
-        )
-    whole = _first_field(data, sample)
-    field = whole.squeeze()
-    axes, (latitude, longitude), areas = _axes(field)
-    locations = np.stack([axis.set_dims(field.sizes).values.ravel() for axis in axes.values()], 1)
-    coords, arrays = _pack(whole)
-    meta: dict[str, Any] = {"axes": list(map(str, axes)), "coords": coords}
-    meta |= {"dims": list(map(str, whole.dims)), "sizes": list(whole.shape)}
-    meta |= _plain({"var": data.name, "units": data.attrs.get("units"), "sample_dim": sample})
-    if latitude is not None:
-        meta["latitude"] = list(axes).index(latitude)
-    if (
-        field.ndim == 1
-        and (dim := field.dims[0]) in field.coords
-        and field[dim].dtype.kind in "iuOUT"
-    ):
-        meta["names"] = [str(name) for name in field[dim].values]
-    column = None if longitude is None else list(axes).index(longitude)
-    weights, cells = areas.ravel() / areas.sum(), np.arange(field.size)
-    return Domain(locations, weights, field.shape, cells, "xarray", column, meta, arrays)
-
-
-def _restore(domain: Domain, values: Any) -> Any:
-    """Values (..., D) as a DataArray. The last leading dimension is called mode."""
-    leading, coords = [f"dim_{i}" for i in range(values.ndim - 2)] + ["mode"][: values.ndim - 1], {}
-    if is_instance(values, "xarray.DataArray"):
-        leading = list(values.dims[:-1])
-        coords = {dim: values[dim].variable for dim in leading if dim in values.coords}
-    full = domain.expand(np.asarray(values)).reshape(*values.shape[:-1], *domain.meta["sizes"])
-    dims = [*leading, *domain.meta["dims"]]
-    return require("xarray").DataArray(full, _unpack(domain) | coords, dims, domain.meta.get("var"))
-
-# %% ../../nbs/internals/44_dataarray.ipynb #9b56d545
-def _keys(coord: DataArray | Variable, periodic: bool) -> np.ndarray:
-    """What a coordinate is compared by."""
-    numbers = _numbers(coord)
-    if numbers is None:
-        return np.array([str(value) for value in coord.values.flat]).reshape(coord.shape)
-    return (numbers + 1e-3) % 360 if periodic else numbers  # so that -1e-9 stays beside 0
-
-
-def _same(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether coordinates agree, up to rounding that is small beside a cell."""
-    if ours.dtype.kind != "f" or theirs.dtype.kind != "f":
-        return np.array_equal(ours, theirs)
-    cell = max(np.median(np.nan_to_num(abs(np.diff(ours, axis=k)))) for k in range(ours.ndim))
-    return np.allclose(ours, theirs, rtol=0, atol=0.05 * cell, equal_nan=True)
-
-
-def _orders(data: DataArray, domain: Domain, dims: list, what: str) -> dict[Any, np.ndarray]:
-    """For each of `dims`, where the domain's cells are in `data`."""
-    sizes = dict(zip(domain.meta["dims"], domain.meta["sizes"], strict=True))
-    refusal = f"The {what} are on another grid: "
-    if any(data.sizes.get(dim) != sizes.get(dim, 0) for dim in dims):
-        raise ValueError(
-            f"{refusal}they have sizes {dict(data.sizes)}, where {sizes} are needed. "
-            "Rename the dimensions, or regrid."
-        )
-    orders, stored = {dim: np.arange(sizes[dim]) for dim in dims}, _unpack(domain)
-    longitudes = find_geographic(stored, "longitude")
-    shared = [
-        name
-        for name in dict.fromkeys(dims + domain.meta.get("axes", []))
-        if name in stored and name in data.coords
-    ]
-    for name in shared:
-        ours, theirs = stored[name].squeeze(), data[name].variable
-        if not ours.ndim or not set(ours.dims) <= set(theirs.dims):
-            continue
-        theirs = theirs.isel({dim: orders.get(dim, 0) for dim in theirs.dims}).transpose(*ours.dims)
-        a, b = _keys(ours, name in longitudes), _keys(theirs, name in longitudes)
-        if (
-            not _same(a, b)
-            and ours.ndim == 1
-            and not set(shared[: shared.index(name)]) & set(ours.dims)
-        ):
-            order = np.argsort(b, kind="stable")[np.argsort(np.argsort(a, kind="stable"))]
-            orders[ours.dims[0]], b = order, b[order]
-        if not _same(a, b):
-            found, needed = (f"{c.values.flat[0]} to {c.values.flat[-1]}" for c in (theirs, ours))
-            raise ValueError(
-                f"{refusal}their {name} runs from {found}, where {needed} is needed. Regrid them."
-            )
-    return orders
-
-
-_VERTICAL = re.compile(
-    r"(.*_)?(p?lev(el)?|depth|height|altitude|pressure|isobaric)(_.*|\d+|[tuvw])?|z", re.I
-)
-
-
-def _check_levels(data: DataArray, domain: Domain) -> None:
-    """Refuse data from another level, parallel or meridian than the domain's only one."""
-    single = {name: coord for name, coord in _unpack(domain).items() if coord.size == 1}
-    latitudes, longitudes = (find_geographic(single, role) for role in GEOGRAPHIC)
-    for name, ours in single.items():
-        vertical = (
-            _VERTICAL.fullmatch(name) or "positive" in ours.attrs or ours.attrs.get("axis") == "Z"
-        )
-        if name in data.coords and (vertical or name in latitudes + longitudes):
-            a, b = (_keys(coord, name in longitudes).ravel() for coord in (ours, data[name]))
-            numeric = a.dtype.kind == b.dtype.kind == "f"
-            if not (np.isclose(b, a, equal_nan=True) if numeric else b == a).all():
-                raise ValueError(
-                    f"The data are on another grid: their {name} is {data[name].values}, where "
-                    f"{ours.values} is needed. To use them all the same, drop that coordinate."
-                )
-
-
-def _spatial(domain: Domain) -> list:
-    """The names of the dimensions in `Domain.shape`."""
-    return [dim for dim, n in zip(domain.meta["dims"], domain.meta["sizes"], strict=True) if n > 1]
-
-
-def _field_dim(data: DataArray, domain: Domain) -> Any:
-    """The dimension of new data that counts fields, or None for a single field."""
+def _sample_dims(data: DataArray, domain: Domain) -> list:
+    """The dimensions of new data that count fields, in the order of the fit."""
+    fitted = domain.meta.get("sample_dims", [domain.meta.get("sample_dim")])
     if domain.kind != "xarray":
-        found = netcdf.sample_candidates(data) or data.dims
-        return None if data.shape == domain.shape else found[0]
-    others = [dim for dim in data.dims if dim not in domain.meta["dims"]]
-    usual = domain.meta.get("sample_dim")
-    return max(others, key=lambda dim: (data.sizes[dim], dim == usual), default=None)
+        found = [dim for dim in cf.sample_like(data) if data.sizes[dim] > 1] or data.dims
+        return [] if data.shape == domain.shape else [found[0]]
+    renamed = matching.renames(data, grid.template(domain))
+    others = [dim for dim in data.dims if renamed.get(dim, dim) not in domain.meta["dims"]]
+    long = [dim for dim in others if data.sizes[dim] > 1]
+    usual = [dim for dim in others if dim in fitted or dim in cf.sample_like(data)]
+    dims = [dim for dim in usual if dim in long or dim in fitted]
+    if len(long) == 1 and not dims and not matching.is_vertical(data[long[0]]):
+        return long
+    return sorted(dims, key=lambda dim: fitted.index(dim) if dim in fitted else -1) or usual[:1]
 
 
-def _align(data: DataArray, domain: Domain) -> io.Layout:
-    """The layout of a DataArray. On a domain without coordinates, only its shape counts."""
-    if domain.kind != "xarray":
-        dim = _field_dim(data, domain)
-        ordered = data if dim is None else data.transpose(dim, ...)
-        fields, put, _ = array.align(ordered.data, domain)
-        return io.Layout(
-            Fields(fields.values, domain, None if dim is None else data[dim].values),
-            lambda *new: ordered.copy(data=put(*new)).transpose(*data.dims),
-        )
-    dims, sample = _spatial(domain), _field_dim(data, domain)
-    extra = [dim for dim in data.dims if dim not in (*dims, sample) and data.sizes[dim] > 1]
-    orders = _orders(data, domain, dims + extra, "data")
-    _check_levels(data, domain)
-    cells = np.unravel_index(domain.index, domain.shape)
-    columns = np.ravel_multi_index(
-        [orders[d][c] for d, c in zip(dims, cells, strict=True)], domain.shape
+def _align_plain(data: DataArray, domain: Domain) -> io.Layout:
+    """On a domain without coordinates, only the shape and the names of stations count."""
+    ordered = data.transpose(*(dims := _sample_dims(data, domain)), ...)
+    names = domain.meta.get("names")
+    offered = (
+        names and ordered.ndim == len(dims) + 1 and grid.point_names(ordered, ordered.dims[-1])
     )
-    ordered = data.transpose(..., *dims)
+    columns = match([names[j] for j in domain.index], offered) if names and offered else None
+    if columns is None:
+        layout = array.align(ordered.data, domain)
+    else:
+        flat = io.floats(ordered.data).reshape(-1, ordered.shape[-1])
+        layout = io.from_columns(flat, columns, domain, lambda new: new.reshape(ordered.shape))
+    return io.Layout(
+        replace(layout.fields, labels=cf.field_labels(data, dims)),
+        lambda *new: ordered.copy(data=layout.put(*new)).transpose(*data.dims),
+    )
+
+
+def align(data: DataArray, domain: Domain) -> io.Layout:
+    """The layout of a DataArray."""
+    if domain.kind != "xarray":
+        return _align_plain(data, domain)
+    fitted, samples = grid.template(domain), _sample_dims(data, domain)
+    renamed = data.rename(names := matching.renames(data, fitted))
+    orders = matching.orders(grid.first_field(renamed, samples), fitted)
+    matching.check_level(renamed, fitted)
+    matching.check_quantity(data, fitted)
+    dims, cells = fitted.squeeze().dims, np.unravel_index(domain.index, domain.shape)
+    places = [orders[dim][cell] for dim, cell in zip(dims, cells, strict=True)]
+    own = {new: old for old, new in names.items()}
+    ordered = data.transpose(*samples, ..., *(own.get(dim, dim) for dim in dims))
     flat = io.flatten(io.floats(ordered.data).reshape(-1, *domain.shape))
 
     def rebuild(flat: np.ndarray) -> DataArray:
         result = ordered.copy(data=flat.reshape(ordered.shape)).transpose(*data.dims)
-        result.encoding = {}  # new values need not fit the old packing
+        result.encoding = {key: data.encoding[key] for key in ["key"] if key in data.encoding}
         return result
 
-    labels = None if sample is None else data[sample].values
-    return io.from_columns(flat, columns, domain, rebuild, labels)
+    columns = np.ravel_multi_index(places, domain.shape)
+    return io.from_columns(flat, columns, domain, rebuild, cf.field_labels(data, samples))
 
-# %% ../../nbs/internals/44_dataarray.ipynb #c39b10b9
+
+def as_spread(data: DataArray) -> DataArray:
+    """Standard deviations, without the attributes that were true only of the values."""
+    untrue = ("standard_name", "actual_range", *RANGE_KEYS)
+    data.attrs = {key: value for key, value in data.attrs.items() if key not in untrue}
+    if "long_name" in data.attrs:
+        data.attrs["long_name"] = f"standard deviation of {data.attrs['long_name']}"
+    return data
+
+# %% ../../nbs/internals/44_dataarray.ipynb #3ee3179c
+def conform(data: DataArray, first: DataArray, samples: Sequence[Any]) -> DataArray:
+    """`data` with its cells named and ordered as those of `first`."""
+    field = grid.first_field(first, [dim for dim in samples if dim in first.dims])
+    data = data.rename(matching.renames(data, field))
+    theirs = grid.first_field(data, [dim for dim in samples if dim in data.dims])
+    orders = matching.orders(theirs, field)
+    moved = {dim: order for dim, order in orders.items() if (np.diff(order) != 1).any()}
+    spatial = [name for name, coord in theirs.coords.items() if coord.size > 1]
+    places = field.drop_vars([name for name, coord in field.coords.items() if coord.size == 1])
+    return data.isel(moved).drop_vars(spatial).assign_coords(places.coords)
+
+
+def _join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArray:
+    first = parts[0]
+    dims: list = [given] if isinstance(given, str) else list(given or [])
+    dims = [dim for dim in dims if dim in (*first.dims, *first.coords)] or cf.sample_like(first)
+    dims += [dim for dim in cf.sample_like(first) if dim not in dims and first.sizes[dim] == 1]
+    if not dims:  # single fields
+        dated = [
+            name for name, coord in first.coords.items() if not coord.ndim and cf.is_time(coord)
+        ]
+        dims = (["time"] if "time" in first.coords else dated[:1]) or cf.sample_dims(first, None)
+    for part in parts[1:]:
+        matching.check_quantity(part, first)
+        matching.check_level(part, grid.first_field(first, [d for d in dims if d in first.dims]))
+        if (
+            len(
+                {
+                    type(x[d].values.flat[0])
+                    for x in (first, part)
+                    for d in dims[-1:]
+                    if cf.is_time(x[d])
+                }
+            )
+            > 1
+        ):
+            raise ValueError("their calendars differ, which convert_calendar in xarray can mend")
+    differing = [dim for dim in dims if not first[dim].variable.equals(parts[1][dim].variable)]
+    parts = [first, *(conform(part, first, dims) for part in parts[1:])]
+    options = {"coords": "different", "compat": "equals", "join": "exact"}
+    joined = require("xarray").concat(parts, (differing or dims)[-1], **options)
+    joined.encoding = first.encoding
+    return joined
+
+# %% ../../nbs/internals/44_dataarray.ipynb #bb7fd79f
+def _cells(X: Any, domain: Domain, what: str, owner: io.Source) -> np.ndarray:
+    def pick(variables: dict[str, DataArray], fields: list[str]) -> str:
+        places = [name for role in cf.GEOGRAPHIC for name in cf.find_geographic(variables, role)]
+        spatial = [name for name in variables if name not in places]
+        static = [name for name in spatial if not cf.sample_like(variables[name].squeeze())]
+        return io.choose_cells(spatial, static, what, X)
+
+    data = netcdf.take(X, None) if is_instance(X, "xarray.DataArray") else netcdf.read(X, pick)
+    if domain.kind != "xarray":
+        return io.per_cell(data.data, domain, what)
+    fitted = grid.template(domain)
+    for dim in set(cf.sample_like(data)) - set(fitted.dims):
+        if data.variable.broadcast_equals(data.variable[{dim: 0}]):
+            data = grid.first_field(data, [dim])
+    data = data.rename(matching.renames(data, fitted)).squeeze()
+    cells = data.variable.isel(matching.orders(data, fitted, what)).set_dims(fitted.squeeze().sizes)
+    return np.nan_to_num(io.per_cell(cells.data, domain, what), posinf=np.inf, neginf=-np.inf)
+
+
+def label(data: DataArray, fields: Fields, scores: np.ndarray) -> DataArray:
+    """Scores (N, k) with the sample dimensions of `data`, and all the coordinates along them."""
+    dims = _sample_dims(data, fields.domain)
+    if not dims:  # a single field, perhaps with its time as a scalar
+        dims = [fields.domain.meta.get("sample_dim", "sample")]
+        data = data.expand_dims(dims)
+    others = [name for name, c in data.coords.items() if not c.ndim or set(c.dims) - set(dims)]
+    values = scores.reshape(*(data.sizes[dim] for dim in dims), -1)
+    result = require("xarray").DataArray(
+        values, data.drop_vars(others).coords, (*dims, "mode"), "scores"
+    )
+    counted = {dim: np.arange(data.sizes[dim]) for dim in dims if dim not in data.coords}
+    return result.assign_coords(counted | {"mode": np.arange(scores.shape[1]) + 1})
+
+
+def _save(maps: Any, stem: Path) -> None:
+    require("netCDF4")
+    maps = maps.reset_index(
+        [dim for dim, index in maps.indexes.items() if index.nlevels > 1 and dim in maps.dims]
+    )
+    maps = maps.assign_coords(mode=np.arange(maps.sizes["mode"]) + 1)
+    (maps if hasattr(maps, "data_vars") else maps.rename(stem.name)).to_netcdf(f"{stem}.nc")
+
+
 def _recognise(X: object) -> str | None:
-    found = is_instance(X, "xarray.DataArray") or is_instance(X, "xarray.Dataset")
-    if isinstance(X, Path) and not (found := X.suffix.lower() in (".nc", ".nc4")) and X.is_file():
-        with X.open("rb") as file:  # NetCDF files go by many extensions
-            found = file.read(4) in (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")
+    classes = ("xarray.DataArray", "xarray.Dataset", "netCDF4.Dataset")
+    found = (
+        file_kind(X) in netcdf.ENGINES
+        if isinstance(X, Path)
+        else any(is_instance(X, c) for c in classes)
+    )
     return "netcdf" if found else None
 
 
-def _read(X: Any, var: str | None) -> DataArray:
-    return netcdf.read_netcdf(X, var) if isinstance(X, Path) else netcdf.pick_variable(X, var)
-
-
-def _join(parts: list[DataArray], dim: str | None) -> DataArray:
-    dim = dim or ("time" if "time" in parts[0].coords else netcdf.find_sample_dim(parts[0], None))
-    return require("xarray").concat(parts, dim, coords="different", compat="equals", join="exact")
-
-
-def _cells(X: Any, domain: Domain, what: str, owner: io.Source) -> np.ndarray:
-    """A DataArray with some or all of the domain's dimensions, spread over its grid."""
-    data = X if is_instance(X, "xarray.DataArray") else _read(X, None)
-    if domain.kind == "xarray":
-        data = data.squeeze()
-        data = data.variable.isel(_orders(data, domain, list(data.dims), what))
-        data = data.set_dims(dict(zip(_spatial(domain), domain.shape, strict=True)))
-    return io.per_cell(data, domain, what)
-
-
-def _label(X: Any, fields: Fields, scores: np.ndarray) -> Any:
-    dim, labels = fields.domain.meta.get("sample_dim", "sample"), fields.labels
-    if hasattr(X, "dims"):
-        data = _read(X, fields.domain.meta.get("var"))
-        dim = _field_dim(data, fields.domain) or dim
-        if labels is None and dim in data.coords:  # a single field, with its time as a scalar
-            labels = data[dim].values.reshape(1)
-    elif fields.domain.kind != "xarray":
-        return scores
-    coords = ({} if labels is None else {dim: labels}) | {"mode": np.arange(scores.shape[1]) + 1}
-    return require("xarray").DataArray(scores, coords, (dim, "mode"), "scores")
-
-
-def _save(maps: DataArray, stem: Path) -> None:
-    maps.assign_coords(mode=np.arange(len(maps)) + 1).rename(stem.name).to_netcdf(f"{stem}.nc")
-
-
 FORMAT = io.Format(
-    "DataArrays", _recognise, _describe, _align, _read, netcdf.write_netcdf, _join,
-    _cells, _restore, _save, _label, kind="xarray", refuses=(),
+    "DataArrays", _recognise, grid.describe, align, netcdf.read_variable, netcdf_copy.write, _join,
+    _cells, grid.restore, _save, label, kind="xarray", refuses=(),
 )  # fmt: skip

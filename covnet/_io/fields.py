@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import interface as io
+from .variables import rescaling
 from ..domain import Domain, Fields
 
 # %% ../../nbs/internals/48_fields.ipynb #c7e4e216
@@ -41,11 +42,21 @@ def _align(X: Fields, domain: Domain) -> io.Layout:
             f"The fields are on another grid: {X.domain} does not match the model's {domain}. "
             "Read them with the locations of the fit, in the same order."
         )
-    laid, put, _ = io.from_columns(flat, columns, domain, lambda new: replace(X, values=new))
-    return io.Layout(replace(X, values=laid.values, domain=domain), put)
+    if "anomalies" in domain.meta and "anomalies" not in X.domain.meta:
+        raise ValueError(
+            "The model is one of anomalies, and these Fields are none. Pass the raw data."
+        )
+    ratio = rescaling(X.domain, domain)
+    laid = io.from_columns(flat, columns, domain, lambda new: replace(X, values=new))
+    values = laid.fields.values if ratio is None else laid.fields.values * ratio.astype(flat.dtype)
+
+    def put(new: np.ndarray, gaps_only: bool) -> Fields:
+        return laid.put(new if ratio is None else new / ratio, gaps_only)
+
+    return io.Layout(replace(X, values=values, domain=domain), put, raw=False)
 
 
 FORMAT = io.Format(
     "Fields", lambda X: "fields" if isinstance(X, Fields) else None, lambda X, _: X.domain, _align,
-    refuses=("locations", "weights", "mask", "sample_dim"),
+    refuses=("locations", "weights", "mask", "sample_dim", "var"),
 )  # fmt: skip

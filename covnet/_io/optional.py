@@ -13,17 +13,20 @@ from types import ModuleType
 from typing import Any
 
 # %% ../../nbs/internals/30_optional.ipynb #3afd7f4f
-_EXTRAS = {"xarray": "netcdf", "netCDF4": "netcdf", "dask": "dask", "distributed": "dask"}
+_EXTRAS = dict.fromkeys(["xarray", "netCDF4", "cftime"], "netcdf")
+_EXTRAS |= {"dask": "dask", "distributed": "dask", "openpyxl": "excel", "cartopy": "maps"}
+_EXTRAS |= {"cfgrib": "grib", "zarr": "zarr", "rioxarray": "geotiff"}
 
 
 def require(name: str) -> ModuleType:
-    """Import a module of xarray, netCDF4, dask or distributed, or say how to install it."""
-    extra = _EXTRAS[name.partition(".")[0]]
+    """Import an optional library or one of its modules, or say how to install it."""
+    extra = _EXTRAS[library := name.partition(".")[0]]
     try:
         return import_module(name)
     except ImportError as error:
         raise ImportError(
-            f'This needs {name}. Install it with `pip install ".[{extra}]"` in a clone of covnet.'
+            f"This needs {name}. Install it with `pip install {library}`, or with "
+            f'`pip install ".[{extra}]"` in a clone of covnet.'
         ) from error
 
 # %% ../../nbs/internals/30_optional.ipynb #0ee9e380
