@@ -493,6 +493,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                       'covnet._io.interface.Layout': ('internals/interface.html#layout', 'covnet/_io/interface.py'),
                                       'covnet._io.interface.NoSuchVariable': ( 'internals/interface.html#nosuchvariable',
                                                                                'covnet/_io/interface.py'),
+                                      'covnet._io.interface._NotNumbers': ( 'internals/interface.html#_notnumbers',
+                                                                            'covnet/_io/interface.py'),
                                       'covnet._io.interface.arrays_in': ('internals/interface.html#arrays_in', 'covnet/_io/interface.py'),
                                       'covnet._io.interface.choose': ('internals/interface.html#choose', 'covnet/_io/interface.py'),
                                       'covnet._io.interface.choose_cells': ( 'internals/interface.html#choose_cells',

@@ -24,7 +24,9 @@ from ..domain import Domain, check_memory, grid_domain
 # %% ../../nbs/internals/33_array.ipynb #1e67e263
 def describe(X: Any, sample_dim: str | None = None) -> Domain:
     """The grid of fields (N, K1, ..., Kd)."""
-    if len(shape := tuple(X.shape)) < 2 or 0 in shape[1:]:
+    if 0 in (shape := tuple(X.shape))[1:]:
+        raise ValueError(f"Found 0 feature(s) (shape={shape}) while a minimum of 2 is required.")
+    if len(shape) < 2:
         raise ValueError(
             f"The data have shape {shape}. Give N fields as (N, K1, ..., Kd) on a grid, "
             "or as (N, D) with locations=."
@@ -40,8 +42,10 @@ def align(X: Any, domain: Domain) -> io.Layout:
             break
     else:
         raise ValueError(
-            f"Data of shape {values.shape} are on another grid than the model's. Give fields of "
-            f"shape {domain.shape}, or rows of {n_locations} values at the fitted locations."
+            f"Data of shape {values.shape} are on another grid than the model's: X has "
+            f"{math.prod(values.shape[values.ndim > 1 :])} features, but covnet is expecting "
+            f"{math.prod(domain.shape)} features as input. Give fields of shape {domain.shape}, "
+            f"or rows of {n_locations} values at the fitted locations."
         )
 
     def rebuild(flat: np.ndarray) -> Any:

@@ -37,6 +37,10 @@ Source: TypeAlias = Union[
 Values: TypeAlias = Any
 
 # %% ../../nbs/internals/32_interface.ipynb #bd54acea
+class _NotNumbers(ValueError, TypeError):
+    """NumPy and scikit-learn raise one or the other, according to what stands for a number."""
+
+
 def floats(X: Any, what: str = "data") -> Values:
     """`X` as a float32 or float64 array, NumPy or Dask."""
     if is_instance(X, "dask.array.Array"):
@@ -53,6 +57,8 @@ def floats(X: Any, what: str = "data") -> Values:
         if isinstance(X, list | tuple):  # np.asarray would lose the masks of the items
             X = np.array([floats(x, what) if hasattr(x, "shape") else x for x in X])
         array = np.asarray(X)
+        if array.dtype.kind == "c":
+            raise ValueError("Complex data not supported")
         if array.dtype.kind not in "biufO":
             raise TypeError(f"they are of type {array.dtype}")
         single = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
@@ -61,7 +67,7 @@ def floats(X: Any, what: str = "data") -> Values:
             check_memory(array.size * dtype.itemsize, f"A copy of the {what}", USE_DASK)
         array = np.asarray(array, dtype, order="C")
     except (TypeError, ValueError) as error:
-        raise ValueError(
+        raise _NotNumbers(
             f"The {what} must be real numbers, with the same shape in every row ({error})."
         ) from error
     return np.where(np.ma.getmaskarray(X), np.nan, array) if np.ma.is_masked(X) else array
