@@ -42,5 +42,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev: settings.ini constraints.txt | $(BIN)/python
-	$(INSTALL) ".[netcdf,dask,dev,docs,studies]"
+	$(INSTALL) ".[netcdf,dask,grib,zarr,geotiff,excel,maps,dev,docs,studies]"
 	touch $@ .venv/core

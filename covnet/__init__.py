@@ -24,7 +24,7 @@ _HOMES = {
     "load": "estimator",
     "rotate": "rotation",
 }
-_MODULES = ("baselines", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")
+_MODULES = ("baselines", "climate", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")
 
 sys.meta_path.insert(0, _Aliases())
 

@@ -9,6 +9,7 @@ __all__ = ['extremes', 'varies', 'constant_fields', 'check_weights', 'memory_lim
 # %% ../nbs/internals/01_checks.ipynb #26dc9f9c
 import math
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
@@ -66,14 +67,32 @@ def check_weights(weights: np.ndarray, n_locations: int) -> None:
         raise ValueError("The weights must be finite, not negative and not all zero.")
 
 
+def _cgroup_limits(own: Path, root: Path) -> list[int]:
+    """The limits of this process's control groups and of all that contain them."""
+    limits, lines = [], ["::/"]
+    with suppress(OSError):
+        lines += own.read_text().splitlines()
+    for group in (Path(line.split(":", 2)[2]) for line in lines if re.search(":(memory)?:", line)):
+        for folder in (str(path).lstrip("/") for path in (group, *group.parents)):
+            for file in (
+                root / folder / "memory.max",
+                root / "memory" / folder / "memory.limit_in_bytes",
+            ):
+                with suppress(ValueError, OSError):  # "max", or the other version
+                    limits.append(int(file.read_text()))
+    return limits
+
+
 def memory_limit() -> float:
     """The bytes that this process could hold at most."""
-    limits = [math.inf]
+    limits = [math.inf, *_cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf, but fails early
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [limit for limit in soft if limit > 0]  # `ulimit -v` and `ulimit -d`
     return min(limits)
 
 # %% ../nbs/internals/01_checks.ipynb #fe4fe93a

@@ -148,7 +148,7 @@ def _check_locations(domain: Domain) -> None:
         )
     if (domain.locations == domain.locations[0]).all():
         raise ValueError(
-            "The data lie at a single location, but a field needs at least 2. "
+            "The data lie at a single location (n_features = 1), but a field needs at least 2. "
             "Check the locations and the mask, and give a column for each location."
         )
 
@@ -175,7 +175,7 @@ def check_fields(fields: Fields) -> Fields:
             "Give a row for each field and a column for each location."
         )
     check_weights(domain.weights, values.shape[1])
-    too_few = "A covariance needs at least 3 fields, but the data hold {}. Give more fields."
+    too_few = "A covariance needs at least 3 fields, but n_samples = {}. Give more fields."
     if len(values) < 3:
         raise ValueError(too_few.format(len(values)))
 
@@ -238,5 +238,5 @@ def check_memory(n_bytes: float, what: str, remedy: str) -> None:
     if n_bytes > (limit := memory_limit()):
         raise MemoryError(
             f"{what[:1].upper()}{what[1:]} would take {n_bytes / 1e9:,.1f} GB, "
-            f"but this machine has {limit / 1e9:,.1f} GB. {remedy}"
+            f"but this process may use {limit / 1e9:,.1f} GB. {remedy}"
         )

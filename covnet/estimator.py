@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import estimator_html_repr
+from sklearn.utils import Tags, estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from . import conditioning
@@ -79,6 +79,8 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Shares of `total_variance_`, the data's variance averaged over the domain.
     locations_, weights_ : (D, d) and (D,) arrays
         In the user's coordinates. The weights sum to 1.
+    n_features_in_ : int
+        The cells of one field of the input, masked ones included.
     mean_ : (D,) array
     noise_variance_ : float
     residual_ : {"local", "white"}
@@ -142,10 +144,10 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         y: Any = None,
         *,
         locations: Source | None = None,
-        weights: Source | None = None,
+        weights: Source | dict[str, float] | None = None,
         mask: Source | None = None,
-        var: str | None = None,
-        sample_dim: str | None = None,
+        var: formats.Names = None,
+        sample_dim: formats.Names = None,
     ) -> Self:
         """Estimate the covariance of N fields.
 
@@ -156,12 +158,13 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         y : ignored
         locations : (D, d) array or table, optional
             Where the columns of `X` lie. A bare grid lies at the cell centres of the unit cube.
-        weights : (D,) array or "uniform", optional
+        weights : (D,) array, "uniform" or dict, optional
             Quadrature weights. The default is cell areas on latitude and longitude, else uniform.
+            Several variables get equal variances, unless a dict gives each a weight.
         mask : array, image or path, optional
-            The cells to use.
-        var, sample_dim : str, optional
-            The variable of a file, and the dimension of a DataArray that runs over the fields.
+            The cells to use. Like `weights`, it may name a variable beside the data.
+        var, sample_dim : str or list of str, optional
+            The variables of a file, and the dimensions of a DataArray that run over the fields.
         """
         settings = Settings(**self.get_params())
         fields = formats.as_fields(
@@ -169,9 +172,14 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         )
         return self._adopt(*train(fields, settings))
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
+
     def _adopt(self, operator: Operator, record: dict[str, Any]) -> Self:
         self.operator_, self._record = operator, record
-        self.domain_ = operator.domain
+        self.domain_, self.n_features_in_ = operator.domain, int(np.prod(operator.domain.shape))
         self.locations_, self.weights_ = self.domain_.locations, self.domain_.weights
         self.eigenvalues_, self._n_features_out = operator.eigenvalues, len(operator.eigenvalues)
         self.mean_, self.noise_variance_ = operator.mean_values, operator.noise
@@ -291,6 +299,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def inverse_transform(self, scores: ArrayLike) -> np.ndarray:
         """Fields (N, D) from scores (N, j) on the first j components, or on the modes named."""
+        scores = results.modes_last(scores)
         array, components = np.asarray(scores, dtype=float), self.components_
         if array.ndim == 0 or array.shape[-1] > len(components):
             raise ValueError(f"scores have shape {array.shape}; pass (N, {len(components)}).")

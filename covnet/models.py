@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ._space.interpolation import Interpolator
+from .domain import check_memory
 
 # %% ../nbs/method/11_models.ipynb #80e36864
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -98,6 +99,9 @@ def make_basis(
     generator = generator or torch.Generator().manual_seed(0)
     n_networks, n_outputs = (n_basis, 1) if architecture == "deep" else (1, n_basis)
     sizes = [n_dims, *([] if architecture == "shallow" else widths), n_outputs]
+    n_weights = n_networks * sum((n_in + 1) * n_out for n_in, n_out in pairwise(sizes))
+    what = f"A network of {n_weights:,} weights, with its gradients,"
+    check_memory(16 * n_weights, what, "Lower n_basis or width.")
     weights = [
         torch.randn(n_networks, n_out, n_in, generator=generator, dtype=torch.float32, device="cpu")
         * (2 / (n_in + n_out)) ** 0.5

@@ -16,12 +16,13 @@ from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid, check_cv
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._app.tasks import run_tasks
 from ._checks import constant_fields
 from ._fit.series import find_removed, independent_fields, make_sketch
-from ._io.formats import as_fields, on_domain
+from ._io.formats import Names, as_fields, on_domain
 from ._io.interface import Source
 from .domain import Fields
 from .estimator import CovNet
@@ -150,7 +151,22 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Source, y: Any = None, *, groups: Any = None, **options: Any) -> Self:
+    def __sklearn_tags__(self) -> Tags:
+        return get_tags(CovNet())
+
+    def fit(
+        self,
+        X: Source,
+        y: Any = None,
+        *,
+        groups: Any = None,
+        locations: Source | None = None,
+        weights: Source | dict[str, float] | None = None,
+        mask: Source | None = None,
+        var: Names = None,
+        sample_dim: Names = None,
+        **options: Any,
+    ) -> Self:
         """Score every candidate on every fold, then fit the best to all fields.
 
         Parameters
@@ -159,8 +175,8 @@ class CovNetCV(TransformerMixin, BaseEstimator):
             Anything that `CovNet.fit` takes.
         y, groups : (N,) arrays, optional
             Labels for splitters that use them, such as the subject of each scan for `GroupKFold`.
-        **options
-            The keywords of `CovNet.fit`: ``locations``, ``weights``, ``mask`` and so on.
+        locations, weights, mask, var, sample_dim, **options
+            The keywords of `CovNet.fit`.
         """
         grid = _DEFAULT_GRID if self.param_grid is None else self.param_grid
         candidates = list(ParameterGrid(grid))
@@ -168,7 +184,15 @@ class CovNetCV(TransformerMixin, BaseEstimator):
             raise ValueError("param_grid has no candidates. Give some, or None for the default.")
         for params in candidates:
             CovNet().set_params(**params)  # a misspelt name fails now, not after the other fits
-        fields = as_fields(X, **options)
+        fields = as_fields(
+            X,
+            locations=locations,
+            weights=weights,
+            mask=mask,
+            var=var,
+            sample_dim=sample_dim,
+            **options,
+        )
         apart = _decorrelated(fields) if isinstance(self.cv, int | np.integer | None) else fields
         folds = _folds(self.cv, X, apart, y, groups)
         if not folds or any(len(train) < 3 or len(test) < 1 for train, test in folds):

@@ -113,6 +113,12 @@ def _new_network(
     # The noise shows only outside the basis, so leave it half of the directions.
     n_basis = int(settings.n_basis or min(usual, max(n_locations // 2, 1)))
     width = None if settings.width is None else np.asarray(settings.width).tolist()
+    units = int(np.max(width or n_basis)) * (n_basis if architecture == "deep" else 1)
+    check_memory(
+        8 * n_basis * (3 * n_basis + n_locations) + 4 * units * min(n_locations, 1000),
+        f"A network of {n_basis:,} functions at {n_locations:,} locations",
+        "Lower n_basis or width.",
+    )
     return make_basis(
         architecture, n_dims, n_basis, settings.depth, width, settings.activation, generator
     )
