@@ -8,12 +8,15 @@ __all__ = ['main']
 # %% ../nbs/internals/95_cli.ipynb #148b8e1e
 import argparse
 import logging
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 # %% ../nbs/internals/95_cli.ipynb #ea9ad61f
 class _Parser(argparse.ArgumentParser):
@@ -36,21 +39,65 @@ def _degree(text: str) -> int | None:
     return int(text) if text.isdecimal() else None
 
 
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def _positive(text: str) -> float:
+    if not float(text) > 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not above zero")
+    return float(text)
+
+
+def _names(text: str) -> list[str]:
+    return [name for name in text.split(",") if name] or [text]
+
+
+_NAMES: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "NAME"}
+_FILES: dict[str, Any] = {"type": Path, "nargs": "+", "action": "extend", "metavar": "FILE"}
+
+# %% ../nbs/internals/95_cli.ipynb #67669f4f
 def _add_input_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("--mask", type=Path, metavar="FILE", help="not zero at the locations to use")
-    add("--var", metavar="NAME", help="the variable of a NetCDF or .npz file")
-    add("--sample-dim", metavar="NAME", help="the NetCDF dimension that counts the fields")
-    add("--locations", type=Path, metavar="FILE", help="coordinates, with a row for each point")
-    add("--weights", metavar="FILE", help="one for each location; 'uniform' turns area weights off")
+    add("--mask", **_FILES, help="not zero at the locations to use; one, or left and right")
+    add("--var", **_NAMES, help="the variable of a file, or several, such as u,v")
+    add("--sample-dim", **_NAMES, help="the dimensions that count the fields")
+    add("--locations", **_FILES, help="a table of coordinates, or the left and right meshes")
+    add("--weights", metavar="FILE", help="one for each location; 'uniform'; or such as u=1,v=2")
 
 
 def _add_bold_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("images").add_argument
-    files: dict[str, Any] = {"type": Path, "nargs": "+", "action": "extend", "metavar": "FILE"}
-    add("--confounds", **files, help="signals to regress out: a table for each run")
-    add("--detrend", type=_degree, metavar="DEGREE", help="of the trend to remove, or 'none' (3)")
+    add = parser.add_argument_group("images and surfaces").add_argument
+    add("--drop-first", type=_count, metavar="N", help="scans to leave out at the start of a run")
+    add("--scrub", type=_positive, metavar="MM", help="the most framewise displacement to keep")
+    add("--sample-mask", **_FILES, help="the scans to keep: a file for each run")
+    add("--confounds", **_FILES, help="signals to regress out: a table for each run")
+    add("--confound-columns", nargs="+", metavar="NAME", help="names or patterns to use (all)")
+    strategies = ["simple", "scrubbing", "compcor", "ica_aroma"]
+    add("--strategy", choices=strategies, help="nilearn's choice from fMRIPrep's confounds")
+    add("--high-pass", type=_positive, metavar="HZ", help="remove slower signals")
+    add("--low-pass", type=_positive, metavar="HZ", help="remove faster signals")
+    add("--t-r", type=_positive, metavar="SECONDS", help="the repetition time (the header's)")
+    add("--resample", action="store_true", help="bring a mask or an atlas to the runs' grid")
     add("--no-standardize", dest="standardize", action="store_false", help="do not scale voxels")
+
+
+def _add_anomaly_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("dated fields").add_argument
+    add("--anomalies", action="store_true", help="remove the climatology")
+    add("--cycle", **_NAMES, help="auto, monthly, smooth, diurnal or none; implies --anomalies")
+    add("--detrend", type=_degree, metavar="DEGREE", help="of the trend to remove (none; images 3)")
+    add("--standardize", action="store_true", help="scale each location's anomalies")
+
+
+def _add_result_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("further results").add_argument
+    add("--maps", choices=["unit", "data", "correlation"], help="write maps on this scale")
+    add("--rotate", choices=["varimax", "ica"], help="write rotated maps and their scores")
+    add("--n-modes", type=_count, metavar="K", help="to map (all) and to rotate (up to 10)")
+    add("--atlas", **_FILES, help="write the connectome of its regions; one, or left and right")
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -61,6 +108,7 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--depth", type=int, metavar="L", help="hidden layers (2)")
     add("--width", type=int, metavar="P", help="units in a hidden layer (R)")
     add("--activation", metavar="NAME", help="such as relu or tanh (sigmoid)")
+    add("--residual", choices=["auto", "local", "white"], help="local is correlated nearby (auto)")
     add("--solver", choices=["profile", "paper"], help="the fast one or the paper's (profile)")
     add("--no-fit-noise", dest="fit_noise", action="store_false", help="do not separate noise")
     add("--no-calibrate", dest="calibrate", action="store_false", help="in-sample eigenvalues")
@@ -82,21 +130,26 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--traceback", action="store_true", help="show where an error arose")
         return sub
 
-    formats = "NIfTI, NetCDF, .npy, .npz or delimited text"
+    formats = (
+        "NIfTI, CIFTI, GIFTI, NetCDF, Zarr, GRIB, GeoTIFF, .npy, .npz, .xlsx or delimited text"
+    )
     fit = command("fit", "Fit a model, and write it with its eigenfunctions and a report.")
-    fit.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=formats)
+    fit.add_argument("inputs", type=Path, nargs="*", metavar="INPUT", help=formats)
     fit.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
     fit.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
     _add_input_options(fit)
     _add_bold_options(fit)
+    _add_anomaly_options(fit)
+    _add_result_options(fit)
     _add_model_options(fit)
 
     fill = command("fill", "Write a copy of a file with its gaps filled.")
-    fill.add_argument("input", type=Path, metavar="INPUT", help=formats)
+    fill.add_argument("input", type=Path, nargs="?", default=None, metavar="INPUT", help=formats)
     fill.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the copy")
     fill.add_argument("--model", type=Path, metavar="FILE", help="a saved model (fit one to INPUT)")
     fill.add_argument("--std", action="store_true", help="write standard deviations to FILE_std")
     _add_input_options(fill)
+    _add_anomaly_options(fill)
     _add_model_options(fill)
 
     demo = command("demo", "Fit a whole-brain BOLD run, which is downloaded once.")
@@ -106,6 +159,25 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 # %% ../nbs/internals/95_cli.ipynb #ed40f6e6
+def _parse(argv: Sequence[str] | None) -> dict[str, Any]:
+    options = vars((parser := _parser()).parse_args(argv))
+    if options["command"] is None and "version" not in options:
+        parser.error("give a command: fit, fill or demo")
+    key = {"fit": "inputs", "fill": "input"}.get(options["command"])
+    for name in ("mask", "locations", "atlas"):
+        files = options.get(name, [])
+        if key and not options.get(key) and len(files) > 1 and (key == "inputs" or len(files) == 2):
+            files, options[key] = files[:1], files[1:] if key == "inputs" else files[1]
+        if files:
+            options[name] = files if len(files) > 1 else files[0]
+    for name in ("var", "sample_dim", "cycle"):
+        if len(options.get(name, [])) == 1:
+            options[name] = options[name][0]
+    if key and not options.get(key):
+        parser.error("the following arguments are required: INPUT")
+    return options
+
+# %% ../nbs/internals/95_cli.ipynb #0c013197
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
@@ -114,45 +186,64 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error}. Add --traceback to see where it arose."
 
 
+def _write(stream: TextIO, text: str) -> None:
+    """Write text in whatever encoding the stream has, with escapes for what that lacks."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+@contextmanager
+def _terminable() -> Iterator[None]:
+    def stop(number: int, frame: object) -> NoReturn:
+        raise KeyboardInterrupt(number)
+
+    if threading.current_thread() is not threading.main_thread():  # only that one gets signals
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _run(options: dict[str, Any]) -> None:
     level = logging.root.manager.disable
     if "traceback" not in options:
         logging.disable()  # nibabel and Dask log an error before they raise it
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with _terminable(), warnings.catch_warnings(record=True) as caught:
             command = getattr(import_module("covnet._app.commands"), options["command"])
-            print(command(options).encode(errors="replace").decode())
+            _write(sys.stdout, command(options | {"warnings": caught}) + "\n")
     finally:
         logging.disable(level)
-    sys.stderr.writelines(dict.fromkeys(_line(f"warning: {item.message}") for item in caught))
+    _write(sys.stderr, "".join(dict.fromkeys(_line(f"warning: {item.message}") for item in caught)))
 
-
+# %% ../nbs/internals/95_cli.ipynb #815d1348
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, on `argv` or on the arguments of the process.
 
     Returns
     -------
     int
-        The exit status: 0 on success, 1 after an error, 2 for bad options, 130 after an interrupt.
+        The exit status: 0 on success, 1 after an error, 2 for bad options, 130 after an interrupt
+        and 143 after SIGTERM.
     """
-    parser = _parser()
     try:
-        options = vars(parser.parse_args(argv))
-        if "version" in options:
-            print("covnet", import_module("covnet").__version__)
-            return 0
-        if options["command"] is None:
-            parser.error("give a command: fit, fill or demo")
+        options = _parse(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if "version" in options:
+        print("covnet", import_module("covnet").__version__)
+        return 0
     try:
         _run(options)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         sys.stderr.write(_line("interrupted"))
-        return 130
+        return 128 + (signal.SIGTERM if interrupt.args == (signal.SIGTERM,) else signal.SIGINT)
     except Exception as error:
         if "traceback" in options:
             raise
-        sys.stderr.write(_line(f"error: {_explain(error)}"))
+        _write(sys.stderr, _line(f"error: {_explain(error)}"))
         return 1
     return 0

@@ -3,8 +3,10 @@
 import errno
 import gzip
 import inspect
+import io
 import os
 import re
+import signal
 import subprocess
 import sys
 from html import unescape
@@ -19,6 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from covnet import CovNet, commands, datasets, load, report
 from covnet.cli import _parser, main
+from covnet.climate import load_anomalies
 from covnet.fmri import load_bold
 from covnet.tables import read_table
 
@@ -109,7 +112,7 @@ def test_every_model_parameter_has_an_option():
     typed = (
         "fit X -o out --architecture deep --n-basis 4 --depth 3 --width 5 --activation tanh "
         "--solver paper --no-fit-noise --no-calibrate --fit-mean joint --threshold 9 --max-iter 7 "
-        "--random-state 2 --device meta --quiet"
+        "--random-state 2 --device meta --residual white --quiet"
     )
     model = commands._estimator(vars(_parser().parse_args(typed.split())))
     for name, parameter in inspect.signature(CovNet).parameters.items():
@@ -256,6 +259,32 @@ def test_failure_leaves_earlier_results(fails, no_pictures, monkeypatch, step, i
 
     monkeypatch.setattr(owner, name, failing)
     fails(f"fit X.npy {QUICK} -o out", *(("interrupted", 130) if interrupt else ("No space", 1)))
+
+
+def test_sigterm_cleans_up(fails, no_pictures, monkeypatch):
+    before = signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(os, "fsync", lambda file: signal.raise_signal(signal.SIGTERM))
+    fails(f"fit X.npy {QUICK} -o out", "interrupted", 143)
+    assert signal.getsignal(signal.SIGTERM) is before
+
+
+def test_a_narrow_encoding_and_a_tilde(no_pictures, monkeypatch):
+    monkeypatch.setenv("HOME", os.getcwd())
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(f"fit ~/X*.npy {QUICK} -o ~/Łódź".split()) == 0
+    stream.flush()
+    assert rb"\u0141" in stream.buffer.getvalue() and Path("Łódź/model.npz").exists()
+
+
+def test_anomalies_of_two_variables(run, fails, no_pictures):
+    data = climate(smooth(5, 6)).assign_coords(time=pd.date_range("2000", periods=40, freq="MS"))
+    data.to_netcdf("in.nc")
+    flags = "--var sst,other --weights sst=2,other=1 --anomalies --detrend 1"
+    run(f"fit in.nc {flags} {QUICK} --rotate varimax --maps data -o out")
+    fields = load_anomalies(data, ["sst", "other"], detrend=1, weights={"sst": 2, "other": 1})
+    expected = CovNet("multiscale").fit(fields).maps(scale="data")
+    xr.testing.assert_allclose(xr.load_dataset("out/scaled_maps.nc"), expected)
+    fails("fit in.nc --var sst --detrend 1 -o out", "without --anomalies")
 
 
 def test_results_are_replaced_without_hard_links(run, no_pictures, monkeypatch):

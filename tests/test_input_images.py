@@ -80,7 +80,7 @@ def test_each_form_gives_the_clean_values_and_maps_overlay_it(form, tmp_path):
     fields = as_fields(X, mask=MASK)
     assert fields.values.dtype == np.float32
     assert_array_equal(fields.values, ROWS)
-    assert_allclose(load_bold(X, MASK).values, cleaned(ROWS), atol=1e-5)
+    assert_allclose(load_bold(X, MASK, t_r=2).values, cleaned(ROWS), atol=1e-5)
     world = nib.affines.apply_affine(source.affine, np.argwhere(MASK))
     assert_allclose(fields.domain.locations, world)
 
@@ -219,6 +219,45 @@ def test_the_computed_mask_finds_the_head(kind):
     assert (found & head.ravel()).sum() > 0.9 * (found | head.ravel()).sum()
 
 
+@pytest.mark.parametrize(
+    ("name", "n_scans", "shape"),
+    [
+        ("minc1_4d.mnc", 2, (10, 20, 20)),
+        ("example4d+orig.HEAD", 3, (33, 41, 25)),
+        ("example4d+orig.BRIK.gz", 3, (33, 41, 25)),
+        ("phantom_EPI_asc_CLEAR_2_1.PAR", 3, (64, 64, 9)),
+        ("test.mgz", 2, (3, 4, 5)),
+    ],
+)
+def test_other_formats_have_the_right_time_axis(name, n_scans, shape, tmp_path):
+    path = Path(nib.__file__).parent / "tests/data" / name
+    domain, volumes = as_fields([path, path]).domain, nib.load(path).get_fdata()
+    volumes = np.moveaxis(volumes, 0, 3) if name.endswith(".mnc") else volumes
+    values = on_domain(path, domain).values
+    assert (len(values), domain.shape) == (n_scans, shape)
+    assert_allclose(values, volumes.reshape(-1, n_scans)[domain.index].T, rtol=1e-6)
+    copy = nib.load(saved(refill(path, domain, values), tmp_path / "copy.nii"))
+    assert_allclose(copy.get_fdata(), volumes, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "intent"), [((3,), "vector"), ((1, 6), "symmetric matrix"), ((1, 3), "none")]
+)
+def test_a_vector_image_is_no_series(shape, intent):
+    warp = image(RNG.normal(size=(4, 4, 4, *shape)))
+    warp.header["intent_code"] = nib.nifti1.intent_codes[intent]
+    with pytest.raises(ValueError, match="at each voxel"):
+        as_fields([warp] * 4)
+
+
+def test_standard_deviations_lose_what_described_the_values():
+    img = image()
+    img.header.set_intent("z score")
+    img.header["cal_min"], img.header["cal_max"], img.header["pixdim"][4] = 200, 300, 1.5
+    header = like(img, as_fields(img).domain, np.ones((20, 60))).header
+    assert (header["cal_max"], header.get_intent()[0], header["pixdim"][4]) == (0, "none", 1.5)
+
+
 def test_a_tiny_real_run_keeps_its_voxels():
     fields = load_bold(Path(nib.__file__).parent / "tests/data/functional.nii")
     assert fields.values.shape == (20, 17 * 21 * 3)
@@ -276,7 +315,7 @@ def test_lazy_runs_equal_those_in_memory(cohort, mask):
 
 def test_runs_too_large_for_memory_stay_on_disk(cohort, monkeypatch):
     eager = as_fields(cohort)
-    monkeypatch.setattr("covnet._io.image.memory_limit", lambda: 20_000)
+    monkeypatch.setattr("covnet._io.runs.memory_limit", lambda: 20_000)
     lazy = as_fields(cohort)
     assert lazy.values.numblocks == (3, 1)
     assert_array_equal(lazy.values, eager.values)

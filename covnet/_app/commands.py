@@ -8,20 +8,25 @@ __all__ = ['fit', 'fill', 'demo']
 # %% ../../nbs/internals/91_commands.ipynb #73fbe461
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import datasets, kernels
+from . import bold_options
+from .further_results import further_results
 from .report import report_html
 from .result_files import spare_inputs, staged, write_fit
-from .._io.delimited import read_table
-from .._io.formats import as_fields, file_format, format_of
+from .._io import anomalies, results, variables
+from .._io.design import Recipe
+from .._io.formats import as_fields, check_copy, file_format, format_of
+from .._io.interface import expand
 from .._io.optional import require
+from .._io.regions import read_atlas
+from ..climate import load_anomalies
 from ..domain import Fields, grid_domain
 from ..estimator import CovNet, load
 from ..fmri import load_bold
@@ -30,7 +35,21 @@ from ..simulation import simulate
 # %% ../../nbs/internals/91_commands.ipynb #8ba59ae9
 _Options = dict[str, Any]
 _READING = ("mask", "var", "sample_dim", "locations", "weights")
-_CLEANING = ("confounds", "detrend", "standardize")
+_ANOMALIES = ("anomalies", "cycle", "detrend", "standardize")
+_BOLD = [
+    name for name in bold_options.DIRECT + bold_options.SCANS if name not in _READING + _ANOMALIES
+]
+_FILES = (
+    "inputs",
+    "input",
+    "model",
+    "mask",
+    "locations",
+    "weights",
+    "confounds",
+    "sample_mask",
+    "atlas",
+)
 
 
 def _pick(options: _Options, names: Any) -> _Options:
@@ -43,12 +62,22 @@ def _refuse(options: _Options, names: Any, reason: str) -> None:
         raise ValueError(f"{flag} does not apply {reason}. Leave it out.")
 
 
-def _files(options: _Options) -> list[Path]:
+def _resolved(options: _Options) -> _Options:
+    """The options, with ~ and any patterns that the shell left alone expanded."""
+    options = options | {"output": Path(options["output"]).expanduser()}
+    for name, value in _pick(options, _FILES).items():
+        with suppress(FileNotFoundError):  # it may name a variable, and if not, its reader says so
+            options[name] = expand(value)
+    if isinstance(weights := options.get("weights"), str) and "=" in weights:
+        pairs = [pair.partition("=") for pair in weights.split(",")]
+        options["weights"] = {name: float(number) for name, _, number in pairs}
+    return options
+
+
+def _files(options: _Options, names: Any = _FILES) -> list[Path]:
     """The files that a command reads."""
-    named = _pick(
-        options, ("inputs", "input", "model", "mask", "locations", "weights", "confounds")
-    )
-    return [Path(path) for value in named.values() for path in np.atleast_1d(value)]
+    values = [value for value in _pick(options, names).values() if not isinstance(value, dict)]
+    return [Path(path) for value in values for path in np.atleast_1d(value)]
 
 
 def _estimator(options: _Options) -> CovNet:
@@ -69,45 +98,68 @@ def _cluster(address: str | None) -> Iterator[None]:
         yield
 
 
+def _plain_or_anomalies(X: Any, options: _Options) -> Fields:
+    if not {"anomalies", "cycle"} & set(options):
+        _refuse(options, _ANOMALIES, "without --anomalies")
+        return as_fields(X, **_pick(options, _READING))
+    given = _pick(options, _READING + _ANOMALIES[1:])
+    if given.get("cycle") == "none":
+        given["cycle"] = None
+    return load_anomalies(X, **given)
+
+
 def _read(options: _Options) -> Fields:
-    inputs, on_cluster = options["inputs"], "scheduler" in options
-    X = inputs[0] if len(inputs) == 1 else inputs
-    if file_format(inputs[0]) == "image":
-        _refuse(options, set(_READING) - {"mask"}, "to images")
-        return load_bold(X, **_pick(options, ("mask", *_CLEANING)), lazy=on_cluster or None)
-    _refuse(options, _CLEANING, "to input other than images")
-    fields = as_fields(X, **_pick(options, _READING))
-    if on_cluster:
+    inputs = options["inputs"]
+    if (form := file_format(inputs[0])) in ("image", "surface"):
+        foreign = ["var", "sample_dim", "weights", "anomalies", "cycle"]
+        _refuse(options, foreign + ["locations" if form == "image" else "resample"], f"to {form}s")
+        return bold_options.read_bold(inputs, options)
+    _refuse(options, _BOLD, "to input other than images")
+    fields = _plain_or_anomalies(inputs[0] if len(inputs) == 1 else inputs, options)
+    if "scheduler" in options and isinstance(fields.values, np.ndarray):
         return replace(fields, values=require("dask.array").from_array(fields.values, ("auto", -1)))
     return fields
 
-
+# %% ../../nbs/internals/91_commands.ipynb #d6a55d1b
 def _describe(options: _Options, fields: Fields) -> dict[str, str]:
     """Where the data came from. Folders are left out, since a report may be passed on."""
-    about = {}
-    for key in ("inputs", "mask", "locations", "weights", "confounds"):
-        if names := [Path(path).name for path in np.atleast_1d(options.get(key, []))]:
+    about, domain = {}, fields.domain
+    for key in _FILES:
+        if names := [path.name for path in _files(options, [key])]:
             more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-            about[key.capitalize().replace("Inputs", "Input")] = ", ".join(names[:5]) + more
-    meta = fields.domain.meta
-    if "var" in meta:
-        about["Variable"] = meta["var"] + (f" ({meta['units']})" if "units" in meta else "")
-    if recipe := meta.get("cleaning"):
+            title = key.capitalize().replace("Inputs", "Input").replace("_", " ")
+            about[title] = ", ".join(names[:5]) + more
+    if "strategy" in options:
+        about["Strategy"] = f"nilearn's {options['strategy']!r}"
+    pairs = zip(
+        variables.names(domain) or [domain.meta.get("var", "")], results.units(domain), strict=True
+    )
+    if named := [f"{name} ({unit})" if unit else name for name, unit in pairs if name]:
+        about["Variable"] = ", ".join(named)
+    if "anomalies" in domain.meta:
+        about["Anomalies"] = anomalies.describe_step(domain)
+    if "cleaning" in domain.meta:
         about.setdefault("Mask", "computed from the data")
-        trend = "no trend" if recipe["detrend"] is None else f"trend of degree {recipe['detrend']}"
-        scale = "voxels scaled to unit variance" if recipe["standardize"] else "voxels not scaled"
-        about["Cleaning"] = f"{trend} removed, {scale}"
+        about["Cleaning"] = Recipe(**domain.meta["cleaning"]).describe()
     return about
 
 
 def _analyse(fields: Fields, options: _Options, title: str, about: _Options, stage: Path) -> str:
     """Fit, write the results into `stage`, and say in one line what was found."""
+    regions = None
+    if "atlas" in options:
+        regions = read_atlas(options["atlas"], fields.domain, resample="resample" in options)
     model = _estimator(options).fit(fields)
-    scores = pd.DataFrame(np.asarray(model.transform(fields)), fields.labels)
-    scores.index.name = (
-        "scan" if fields.domain.kind == "image" else fields.domain.meta.get("sample_dim")
-    )
-    write_fit(model, scores, report_html(model, scores, title=title, about=about), stage)
+    scores = results.score_table(fields, model.transform(fields))
+    if "cleaning" in fields.domain.meta:
+        scores.index.name = "scan"
+    figures = list(further_results(model, scores, regions, options, stage))
+    said = [
+        str(item.message) for item in options.get("warnings", []) if item.category is UserWarning
+    ]
+    page = report_html(model, scores, title=title, about=about, warnings=said)
+    del figures
+    write_fit(model, scores, page, stage)
     return (
         f"Fitted {model.architecture_} to {model.n_fields_:,} fields at {len(model.weights_):,} "
         f"locations. Open {Path(options['output'], 'report.html')}"
@@ -115,41 +167,58 @@ def _analyse(fields: Fields, options: _Options, title: str, about: _Options, sta
 
 
 def fit(options: _Options) -> str:
+    options = _resolved(options)
+    if not {"maps", "rotate"} & set(options):
+        _refuse(options, ["n_modes"], "without --maps or --rotate")
     with staged(options["output"], _files(options)) as stage, _cluster(options.get("scheduler")):
         fields, first, n_more = _read(options), options["inputs"][0], len(options["inputs"]) - 1
         title = f"CovNet of {first.name}" + (f" and {n_more} more" if n_more else "")
         return _analyse(fields, options, title, _describe(options, fields), stage)
 
 # %% ../../nbs/internals/91_commands.ipynb #bfebc903
-def fill(options: _Options) -> str:
-    source, output = options["input"], options["output"]
-    form, write = file_format(source), format_of(source).write
-    assert write is not None
-    if file_format(output) != form and not (form == "netcdf" and output.suffix == source.suffix):
+def _check_target(source: Path, output: Path) -> None:
+    if file_format(source) != "surface":
+        check_copy(source, output)
+    elif (
+        source.name.lower().removesuffix(".gz")[-4:] != output.name.lower().removesuffix(".gz")[-4:]
+    ):
         raise ValueError(
             f"The output has the input's format. Give -o an extension like {source.name}'s."
         )
+
+
+def fill(options: _Options) -> str:
+    options = _resolved(options)
+    if isinstance(source := options["input"], list):
+        raise ValueError(f"The input matches {len(source)} files. Fill one at a time.")
+    output, write = options["output"], format_of(source).write
+    assert write is not None
+    _check_target(source, output)
     targets = [output]
     if options.get("std"):
-        name = re.sub(r"(\.\w+)?(\.gz|\.bz2)?$", r"_std\g<0>", output.name, count=1, flags=re.I)
-        targets.append(output.with_name(name))
+        ending = r"(\.(dtseries|dscalar|func|shape))?(\.\w+)?(\.gz|\.bz2)?$"
+        targets.append(
+            output.with_name(re.sub(ending, r"_std\g<0>", output.name, count=1, flags=re.I))
+        )
     spare_inputs(targets, _files(options))
     with staged(output.parent, _files(options)) as stage:
         if "model" in options:
-            _refuse(options, {*_READING, *CovNet().get_params()} - {"verbose"}, "with --model")
+            fitting = {*_READING, *_ANOMALIES, *CovNet().get_params()} - {"verbose"}
+            _refuse(options, fitting, "with --model")
             model = load(options["model"])
         else:
-            model = _estimator(options).fit(source, **_pick(options, _READING))
-        # A table is passed as read, so that its columns of labels keep their places.
-        X = read_table(source) if form == "table" else source
-        results = model.impute(X, return_std=True) if options.get("std") else [model.impute(X)]
-        for data, target in zip(results, targets, strict=True):
+            model = _estimator(options).fit(_plain_or_anomalies(source, options))
+        filled = (
+            model.impute(source, return_std=True) if "std" in options else [model.impute(source)]
+        )
+        for data, target in zip(filled, targets, strict=True):
             var = model.domain_.meta.get("var")
             write(data, var, source, stage / target.name, target != output)
     return f"Wrote {' and '.join(map(str, targets))}"
 
 # %% ../../nbs/internals/91_commands.ipynb #a9ce43b6
 def demo(options: _Options) -> str:
+    options = _resolved(options)
     with staged(options["output"]) as stage:
         try:
             print(
@@ -170,7 +239,7 @@ def demo(options: _Options) -> str:
             }
         else:
             fields, title = load_bold(run, mask), "CovNet of the example BOLD run"
-            about = _describe({"inputs": [run], "mask": mask}, fields)
+            about = _describe(options := options | {"inputs": [run], "mask": mask}, fields)
             about["Source"] = (
                 "rapidtide 2.4.0, B. Frederick, doi:10.5281/zenodo.814990 (Apache-2.0)"
             )

@@ -48,11 +48,10 @@ _TAIL = 3e-3  # of the series, which is left out
 
 
 def _walk(graph: csr_array) -> csr_array:
-    """The chances (D, D) of one step, which prefers short edges. A lone location stays put."""
-    rates = graph.copy()
-    rates.data = 1 / np.maximum(rates.data, 0.25) ** 2
-    rates = rates + diags_array((rates.sum(axis=1) == 0).astype(float))
-    return csr_array(diags_array(1 / rates.sum(axis=1)) @ rates)
+    """The chances (D, D) of a step to each neighbour. A lone location stays put."""
+    steps = (graph > 0).astype(float)
+    steps = steps + diags_array((steps.sum(axis=1) == 0).astype(float))
+    return csr_array(diags_array(1 / steps.sum(axis=1)) @ steps)
 
 
 def _diffuse(
