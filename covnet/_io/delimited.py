@@ -23,7 +23,7 @@ import pandas as pd
 from . import workbook
 from .interface import reading
 from .kinds import check_text, file_kind
-from .sheet import POINT_LABELS, Rows, Table, changes, is_text, to_table, warn_of_gaps  # noqa: F401
+from .sheet import Rows, Table, changes, is_text, to_table, warn_of_gaps
 from ..domain import check_memory
 
 # %% ../../nbs/internals/35_delimited.ipynb #67ae1f80

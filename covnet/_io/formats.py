@@ -25,6 +25,7 @@ from covnet._io import (
     fields,
     image,
     netcdf_copy,
+    surface,
     table,
     variables,
 )
@@ -35,7 +36,14 @@ from .optional import is_instance
 from ..domain import Domain, Fields, check_fields
 
 # %% ../../nbs/internals/60_formats.ipynb #ea3cd2ea
-FORMATS = [fields.FORMAT, image.FORMAT, array.FORMAT, dataarray.FORMAT, table.FORMAT]
+FORMATS = [
+    fields.FORMAT,
+    surface.FORMAT,
+    image.FORMAT,
+    array.FORMAT,
+    dataarray.FORMAT,
+    table.FORMAT,
+]
 
 
 Names: TypeAlias = str | Sequence[str] | None

@@ -125,7 +125,9 @@ def _is_numeric_header(first: list[str], rest: list[list[str]]) -> bool:
     corner, below = first[0], [row[0] for row in rest]
     if not rest or len(set(first)) < len(first):
         return False
-    if any(map(PLACE.fullmatch, first[1:])) or (STATION.fullmatch(corner) and corner):
+    if sum(bool(PLACE.fullmatch(cell)) for cell in first) > 1 or (
+        STATION.fullmatch(corner) and corner
+    ):
         return True
     if not corner:
         counts = all(cell.isdigit() for cell in below) and below == sorted(set(below), key=int)

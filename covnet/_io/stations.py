@@ -90,7 +90,7 @@ def _word_rows(table: pd.DataFrame) -> pd.Series:
         ends = (
             cells[(cells.index < 8) | (cells.index >= len(cells) - 4)].dropna().map(str).str.strip()
         )
-        words = ends[ends.str.fullmatch(r"[^\W\d]\D*(\(.*\))?")]
+        words = ends[ends.str.contains(r"[^\W\d]") & ~ends.map(looks_dated).astype(bool)]
         dated = looks_dated(cells.iloc[len(cells) * 2 // 3]) and 2 * len(words) <= len(cells)
         numbered = _coordinates(list(words)) and str(cells.iloc[-1])[:1].isdigit()
         if len(words) and (dated or numbered):
@@ -245,7 +245,7 @@ def _roles(table: pd.DataFrame, n_index: int) -> _Roles:
         *(set(_find(header, _ROW_NUMBER)) - set(text)),
     }
     names = [j for j in dict.fromkeys(_find(header, STATION) + named + text) if j not in others]
-    names = [j for j in names if not looks_dated(table.iat[0, j])]
+    names = [j for j in names if table.iloc[:, j].count() and not looks_dated(table.iat[0, j])]
     n_places = len(table.iloc[:, places].drop_duplicates()) if places else 0
     # A country or a quality flag has far fewer values than there are places.
     names = [j for j in names if 2 * table.iloc[:, j].nunique() > n_places or j in named]

@@ -19,10 +19,10 @@ from . import array, delimited, workbook
 from . import interface as io
 from .columns import frame_values, index_names, row_labels, set_labels
 from .kinds import file_kind
-from .locations import located
+from .locations import as_points, located
 from .sheet import POINT_LABELS
 from .stations import Stations, arrange, same_places
-from .._space.names import in_axis_order, match, name_key
+from .._space.names import match, name_key
 from ..domain import Domain, Fields
 
 # %% ../../nbs/internals/37_table.ipynb #eef9af56
@@ -90,7 +90,7 @@ def _align(table: _Read, domain: Domain) -> io.Layout:
         stations = arrange(frame, known=names)  # a station may have passed for labels
     numbers, columns = stations.numbers, _columns(stations, domain, stations.var is not None)
     if stations.places is not None and domain.meta.get("placed"):
-        theirs = np.asarray(in_axis_order(stations.places, domain), float)[columns]
+        theirs = as_points(stations.places, domain)[columns]
         theirs[columns < 0] = np.nan
         _check_places(domain.locations, theirs, numbers.columns[columns])
 
@@ -124,9 +124,7 @@ def _join(tables: list[_Read], sample_dim: None) -> _Read:
     if (first := parts[0].places) is not None:
         axes = _describe(tables[0], None)
         listed = pd.concat(
-            pd.DataFrame(
-                np.asarray(in_axis_order(part.places, axes), float), frame.columns, first.columns
-            )
+            pd.DataFrame(as_points(part.places, axes), frame.columns, first.columns)
             for part, frame in zip(parts, frames, strict=True)
             if part.places is not None
         )
