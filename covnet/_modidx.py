@@ -1271,7 +1271,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                  'covnet.operator.Operator.sites_at': ('method/operator.html#operator.sites_at', 'covnet/operator.py'),
                                  'covnet.operator.Operator.variance_parts': ( 'method/operator.html#operator.variance_parts',
                                                                               'covnet/operator.py'),
-                                 'covnet.operator._by_name': ('method/operator.html#_by_name', 'covnet/operator.py'),
                                  'covnet.operator._measured': ('method/operator.html#_measured', 'covnet/operator.py'),
                                  'covnet.operator.apply_threshold': ('method/operator.html#apply_threshold', 'covnet/operator.py'),
                                  'covnet.operator.as_locations': ('method/operator.html#as_locations', 'covnet/operator.py'),

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import warn
 from ._space.factors import factorise
+from ._space.names import paired
 from ._space.posterior import ENOUGH, Posterior, fill, same_gaps
 from ._space.residual import Sites, join
 from .domain import check_memory
@@ -63,6 +64,7 @@ def _sites_at(operator: Operator, locations: ArrayLike, name: str) -> Sites:
 
 def _measurements(operator: Operator, values: ArrayLike, locations: ArrayLike) -> np.ndarray:
     """Checked values (N, n), with NaN for those that are missing."""
+    values = paired(values, locations, operator.domain)
     array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     size = len(operator.points(locations))
     if array.ndim > 2 or np.atleast_1d(array).shape[-1] != size:

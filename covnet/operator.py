@@ -9,7 +9,6 @@ __all__ = ['as_locations', 'evaluate', 'Operator', 'kernel_values', 'box_eigensy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from ._space.factors import unshared
 from ._space.geometry import Chart, bounding_box
 from ._space.interpolation import Interpolator
 from ._space.metric import embed
+from ._space.names import in_axis_order
 from ._space.places import Places
 from ._space.posterior import Posterior
 from ._space.residual import Residual, Sites, join, white_residual
@@ -41,17 +41,6 @@ def as_locations(locations: ArrayLike, n_dims: int) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError("Locations hold NaN or infinite coordinates. Remove those rows.")
     return array
-
-
-def _by_name(table: Any, axes: list[str]) -> Any:
-    """A DataFrame's columns in the order of the axes, if it names them all."""
-
-    def key(name: Any) -> str:
-        return str(name).lower().replace("latitude", "lat").replace("longitude", "lon")
-
-    columns = {key(name): name for name in getattr(table, "columns", ())}
-    named = axes and all(key(axis) in columns for axis in axes)
-    return table[[columns[key(axis)] for axis in axes]] if named else table
 
 
 @torch.no_grad()
@@ -166,7 +155,7 @@ class Operator:
         return {"global": float(self.eigenvalues.sum()), "local": left - noise, "noise": noise}
 
     def _checked(self, locations: ArrayLike) -> np.ndarray:
-        locations = _by_name(locations, self.domain.meta.get("axes") or [])
+        locations = in_axis_order(locations, self.domain)
         return as_locations(locations, self.domain.locations.shape[1])
 
     def _find(self, locations: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -127,7 +127,7 @@ def _refill(series: Series, drawn: np.ndarray, rng: np.random.Generator, last: b
 
 # %% ../../nbs/method/30_gaps.ipynb #a9a5a5d3
 _HASTY = 12  # neighbours, in the rounds before the last
-_MARGIN = 0.25  # times the share missing
+_MARGIN = 0.4  # times the share missing
 
 
 def refine(

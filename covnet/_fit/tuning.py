@@ -135,8 +135,9 @@ def _blocks(splits: Splits, gappy: np.ndarray | None) -> Iterator[_Block]:
 
 # %% ../../nbs/method/27_tuning.ipynb #b047098a
 _USED = np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 0, 0]])  # the bands of each taper
-_SPARE = 0.03  # of the total variance: what may be counted twice at no cost
 _ROUNDNESS, _INERTIA = 3e-3, 5e-5  # penalties, in log-likelihood for one value
+_MARGIN = 0.15
+_EXCESS = 2  # over N - 1: how far the total variance may exceed that of the data
 
 
 class _Search:
@@ -145,35 +146,41 @@ class _Search:
     def __init__(self, splits: Splits, blocks: list[_Block]) -> None:
         counts = np.array([len(block.held) * block.n_fields for block in blocks])
         self.blocks, self.shares, self.n_values = blocks, counts / counts.sum(), counts.sum()
-        self.left = float(splits.variance @ splits.folds.weights.cpu().numpy())
-        eigenvalues = splits.whole.modes[0]
-        self.sizes = _bands(len(eigenvalues)) @ np.append(self.left, eigenvalues)
-        # New fields vary about the fitted mean by 2 / N more than the fitted ones do.
-        self.allowed = self.left + 2 / splits.folds.n_fields + _SPARE
+        weights, eigenvalues = splits.folds.weights.cpu().numpy(), splits.whole.modes[0]
+        left, own = splits.variance @ weights, splits.whole.variance @ weights
+        sizes = _bands(len(eigenvalues)) @ np.append(own, eigenvalues)
+        self.margin = 1 + _MARGIN * max(1 - left, 0)
+        allowed = (left + _EXCESS / (splits.folds.n_fields - 1)) / self.margin
 
         points, n_axes = splits.points, splits.axes.max() + 1
         some = points[shuffled(points)[:40]]
         patch = np.median(nearest(points, some, min(32, len(points)))[0][:, -1]) or 1.0
-        gains = 0.3 * self.left / np.maximum(self.sizes, self.left)
+        gains = 0.3 * left / np.maximum(sizes, left)
         self.start = np.log([*gains, *gains, *np.repeat([patch, 4 * patch], n_axes), 0.04])
         self.bounds = np.tile([-14.0, 8.0], (len(self.start), 1))
         self.bounds[_USED.size : _USED.size + n_axes, 1] = np.log(2 * patch)
+        self.is_range = np.repeat([False, True, False], [_USED.size, 2 * n_axes, 1])
+        self.costs = (
+            np.concatenate([(_USED * sizes).ravel(), np.zeros(2 * n_axes), [own]]) / allowed
+        )
+        self.start[~self.is_range] -= np.log(max(self.costs @ np.exp(self.start), 1))
 
     def unpack(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The gains, ranges and white share, scaled smoothly to within the allowed variance."""
         gains, ranges, white = np.split(np.exp(parameters), [_USED.size, -1])
-        return gains.reshape(2, -1) * _USED, ranges.reshape(2, -1), float(white[0])
+        factor = (1 + (self.costs @ np.exp(parameters)) ** 8) ** (-1 / 8)
+        return factor * gains.reshape(2, -1) * _USED, ranges.reshape(2, -1), factor * white[0]
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         gains, ranges, white = self.unpack(parameters)
         total = self.shares @ [block.loss(gains, ranges, white) for block in self.blocks]
-        variances, stretch = np.zeros((2, len(parameters)))
-        variances[: gains.size], variances[-1] = (gains * self.sizes).ravel(), white * self.left
-        stretch[gains.size : -1] = (np.log(ranges).T - np.log(ranges).mean(axis=1)).T.ravel()
-        excess, moved = max(variances.sum() - self.allowed, 0), parameters - self.start
+        slopes, spent = total[1:], self.costs * np.exp(parameters)
+        slopes -= slopes[~self.is_range].sum() * spent * spent.sum() ** 7 / (1 + spent.sum() ** 8)
+        stretch, moved = np.zeros(len(parameters)), parameters - self.start
+        stretch[self.is_range] = (np.log(ranges).T - np.log(ranges).mean(axis=1)).T.ravel()
         inertia = _INERTIA + 0.1 / self.n_values
-        penalty = excess**2 + _ROUNDNESS * stretch @ stretch + inertia * moved @ moved
-        slopes = excess * variances + _ROUNDNESS * stretch + inertia * moved
-        return total[0] + penalty, total[1:] + 2 * slopes
+        penalty = _ROUNDNESS * stretch @ stretch + inertia * moved @ moved
+        return total[0] + penalty, slopes + 2 * (_ROUNDNESS * stretch + inertia * moved)
 
 # %% ../../nbs/method/27_tuning.ipynb #30e09d22
 @dataclass(frozen=True, eq=False)
@@ -215,7 +222,10 @@ def tune(splits: Splits, gappy: np.ndarray | None = None) -> Tuning:
     best = minimize(search, search.start, jac=True, bounds=search.bounds, options=options)
     gain = search.shares @ [block.likelihood(0, 1)[0] for block in search.blocks] - best.fun
     preferred = gain > _WORTHWHILE + len(search.start) / search.n_values
-    return Tuning(*search.unpack(best.x), float(gain), bool(preferred))
+    gains, ranges, white = search.unpack(best.x)
+    return Tuning(
+        search.margin * gains, ranges, search.margin * white, float(gain), bool(preferred)
+    )
 
 # %% ../../nbs/method/27_tuning.ipynb #236bba65
 def add_residual(
