@@ -29,7 +29,7 @@ class Domain:
     index : (D,) int array
         The position of each location in a flattened field of that shape (C order).
     kind : str
-        ``"points"``, ``"grid"``, ``"image"`` or ``"xarray"``.
+        ``"points"``, ``"grid"``, ``"image"``, ``"surface"`` or ``"xarray"``.
     longitude : int or None
         The column of `locations` that wraps around at 360 degrees.
     meta : dict
@@ -156,6 +156,9 @@ def _check_locations(domain: Domain) -> None:
 _LEAST_VOXELS = 8  # fewer whole numbers may be equal by chance
 
 
+_SCANS = ("image", "surface")  # kinds of domain on which what is constant is no measurement
+
+
 def check_fields(fields: Fields) -> Fields:
     """Refuse fields that cannot be fitted, and leave out what holds no information.
 
@@ -185,7 +188,7 @@ def check_fields(fields: Fields) -> Fields:
     low, high, empty = extremes(values)
     blank = np.zeros_like(empty)
     # Cleaning has dealt with blank scans, and would have left them anything but constant.
-    if domain.kind == "image" and "cleaning" not in domain.meta and (high > low).any():
+    if domain.kind in _SCANS and "cleaning" not in domain.meta and (high > low).any():
         blank = np.asarray(constant_fields(values)) & (values.shape[1] >= _LEAST_VOXELS)
         if blank.sum() > len(blank) / 2:  # then it is the nature of the data
             blank[:] = False
@@ -200,7 +203,7 @@ def check_fields(fields: Fields) -> Fields:
     if (usable := ~empty & ~blank).sum() < 3:
         raise ValueError(too_few.format(f"{usable.sum()} that are not all missing or blank"))
     observed = ~np.isnan(low)
-    keep = varies(low, high) if domain.kind == "image" else observed
+    keep = varies(low, high) if domain.kind in _SCANS else observed
     if not (high > low)[keep].any():
         raise ValueError(
             "The data have no variance: every field is the same. Check the input and the mask."

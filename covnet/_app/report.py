@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from html import escape
 from io import BytesIO
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -139,6 +140,7 @@ def report_html(
     about: Mapping[str, Any] | None = None,
     n: int = 6,
     warnings: Sequence[str] = (),
+    figures: Sequence[tuple[str, Callable[..., Any], tuple[float, float]]] = (),
 ) -> str:
     """A self-contained HTML page about a fitted model.
 
@@ -154,13 +156,15 @@ def report_html(
         How many eigenfunctions and scores to draw.
     warnings : list of str
         Messages to repeat at the top, beside those of the fit itself.
+    figures : list of (heading, function, size), optional
+        Further pictures. Each function draws in the axes `ax`.
     """
     from covnet import plots  # matplotlib is not needed for the summary
     from covnet._app.drawing import is_volume
 
     wide, volume = (10, 3.0), is_volume(model.domain_)
     volume = volume and sum(n > 1 for n in model.domain_.shape) > 2  # a single slice is a plain map
-    size = (10, 2.8) if volume else (5, 3.4)
+    size = (10, 2.4) if volume or model.domain_.kind == "surface" else (5, 3.4)
     body = [
         _warnings([*warnings, *model.warnings_]),
         _table({**(about or {}), **dict(_summary(model))}),
@@ -173,13 +177,15 @@ def report_html(
         "<h2>Eigenfunctions</h2>",
     ]
     for index in range(min(n, len(model.eigenvalues_))):
-        draw = partial(plots.eigenfunction, model, index)
+        draw = partial(plots.eigenfunction, model, index, background="auto")
         body.append(_picture(draw, f"Eigenfunction {index + 1}", size))
     if scores is not None:
         height = 1 + 0.6 * min(n, np.shape(scores)[1])
         draw = partial(plots.scores, scores, n=n)
         body += ["<h2>Scores</h2>", _picture(draw, "Scores of each field", (10, height))]
-    draw = partial(plots.variance, model)
+    draw = partial(plots.variance, model, background="auto")
     body += ["<h2>Variance</h2>", _picture(draw, "Variance without noise", size)]
+    for heading, group in groupby(figures, lambda figure: escape(figure[0])):
+        body += [f"<h2>{heading}</h2>", *(_picture(f[1], heading, f[2]) for f in group)]
     body += ["<h2>Settings</h2>", _table(model.get_params(deep=False))]
     return _PAGE.format(title=escape(title), body="\n".join(body))
