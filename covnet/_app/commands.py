@@ -157,8 +157,8 @@ def _analyse(fields: Fields, options: _Options, title: str, about: _Options, sta
     said = [
         str(item.message) for item in options.get("warnings", []) if item.category is UserWarning
     ]
-    page = report_html(model, scores, title=title, about=about, warnings=said)
-    del figures
+    page = report_html(model, scores, title=title, about=about, warnings=said, figures=figures)
+
     write_fit(model, scores, page, stage)
     return (
         f"Fitted {model.architecture_} to {model.n_fields_:,} fields at {len(model.weights_):,} "
