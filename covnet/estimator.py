@@ -8,6 +8,7 @@ __all__ = ['CovNet', 'load']
 # %% ../nbs/method/40_estimator.ipynb #73c3bfd9
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ from ._fit.scores import component_scores, covariance_score, map_fields
 from ._fit.settings import Settings, check_device, make_rng
 from ._fit.training import train
 from ._io import formats, results
+from ._io.dates import as_days
 from ._io.interface import Source
 from ._io.model_file import read_model, write_model
 from ._io.modes import eigenfunction_maps
@@ -351,10 +353,17 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """
         return conditioning.krige(self._operator, values, locations, at)
 
-    def impute(self, X: Source, return_std: bool = False) -> Any:
+    def impute(
+        self,
+        X: Source,
+        return_std: bool = False,
+        *,
+        valid_range: tuple[float | None, float | None] | None = None,
+    ) -> Any:
         """`X` in its own form with the gaps filled, and their standard deviations on request.
 
         Fields draw on their neighbours in time where that helps, unless ``residual="white"``.
+        Filled values stay within `valid_range`, by default the range that the fitted file declared.
         """
         try:
             fields = formats.on_domain(X, domain := filling.with_unseen(self._operator.domain))
@@ -363,8 +372,10 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_memory(
             64 * fields.values.size, "Filling these fields together", "Fill fewer at a time."
         )
+        if (days := as_days(fields.labels)) is not None:
+            fields = replace(fields, labels=days)
         filled, std = filling.impute(self.operator_, fields, return_std, self.residual == "white")
-        result = results.refill(X, domain, filled)
+        result = results.refill(X, domain, filled, valid_range)
         return (result, results.like(X, domain, std)) if return_std else result
 
     def sample(
