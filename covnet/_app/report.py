@@ -15,6 +15,9 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from .._io.anomalies import cycle_in
 
 # %% ../../nbs/internals/86_report.ipynb #1a53c49a
 def _table(rows: Mapping[str, Any]) -> str:
@@ -109,11 +112,13 @@ img {{ max-width: 100% }}
 """
 
 
-def _picture(draw: Callable[..., Any], description: str, size: tuple[float, float]) -> str:
+def _picture(
+    draw: Callable[..., Any], description: str, size: tuple[float, float], projection: Any = None
+) -> str:
     from matplotlib.figure import Figure
 
     figure, png = Figure(figsize=size, layout="constrained"), BytesIO()
-    draw(ax=figure.add_subplot())
+    draw(ax=figure.add_subplot(projection=projection))
     figure.savefig(png, format="png", dpi=130, bbox_inches="tight")
     source = f"data:image/png;base64,{b64encode(png.getvalue()).decode()}"
     return f'<img alt="{description}" width="{size[0] * 90:.0f}" src="{source}">'
@@ -130,6 +135,19 @@ def _ties(eigenvalues: np.ndarray) -> str:
         "in order. Read each group's maps together, since any mixture would do as well.</p>"
     )
     return note if groups else ""
+
+
+def _cycle(model: Any, scores: Any) -> list[str]:
+    """A note if the leading mode of raw data follows the calendar."""
+    if np.ndim(scores) != 2 or "anomalies" in model.domain_.meta:
+        return []
+    table = scores.to_pandas() if hasattr(scores, "to_pandas") else pd.DataFrame(scores)
+    if (found := cycle_in(table.iloc[:, 0].to_numpy(), table.index.to_numpy())) is None:
+        return []
+    return [
+        f"The leading mode is the {found[0]} cycle, which explains {found[1]:.0%} of its score. "
+        "To see what varies beside it, fit anomalies (--anomalies, or load_anomalies)."
+    ]
 
 
 def report_html(
@@ -157,35 +175,34 @@ def report_html(
     warnings : list of str
         Messages to repeat at the top, beside those of the fit itself.
     figures : list of (heading, function, size), optional
-        Further pictures. Each function draws in the axes `ax`.
+        Further pictures. Each function draws in the axes `ax`, which are projected for a map.
     """
     from covnet import plots  # matplotlib is not needed for the summary
-    from covnet._app.drawing import is_volume
+    from covnet._app.drawing import is_wide
 
-    wide, volume = (10, 3.0), is_volume(model.domain_)
-    volume = volume and sum(n > 1 for n in model.domain_.shape) > 2  # a single slice is a plain map
-    size = (10, 2.4) if volume or model.domain_.kind == "surface" else (5, 3.4)
+    wide, earth = (10, 3.0), plots.projection(model)
+    size = (10, 2.6) if is_wide(model.domain_) or model.domain_.kind == "surface" else (5, 3.4)
     body = [
-        _warnings([*warnings, *model.warnings_]),
+        _warnings([*warnings, *model.warnings_, *_cycle(model, scores)]),
         _table({**(about or {}), **dict(_summary(model))}),
         "<p>A score is 1 minus the squared relative distance between the model's covariance and "
         "that of as many new fields, estimated on held-out ones. "
         "Higher is better, and a covariance of zero scores 0.</p>",
         "<h2>Eigenvalues</h2>",
-        _picture(partial(plots.scree, model), "Scree plot", wide),
+        _picture(partial(plots.scree, model, scores=scores), "Scree plot", wide),
         _ties(model.eigenvalues_[:30]),
         "<h2>Eigenfunctions</h2>",
     ]
     for index in range(min(n, len(model.eigenvalues_))):
         draw = partial(plots.eigenfunction, model, index, background="auto")
-        body.append(_picture(draw, f"Eigenfunction {index + 1}", size))
+        body.append(_picture(draw, f"Eigenfunction {index + 1}", size, earth))
     if scores is not None:
-        height = 1 + 0.6 * min(n, np.shape(scores)[1])
+        height = 1 + 0.6 * min(n, np.shape(scores)[-1])
         draw = partial(plots.scores, scores, n=n)
         body += ["<h2>Scores</h2>", _picture(draw, "Scores of each field", (10, height))]
     draw = partial(plots.variance, model, background="auto")
-    body += ["<h2>Variance</h2>", _picture(draw, "Variance without noise", size)]
+    body += ["<h2>Variance</h2>", _picture(draw, "Variance without noise", size, earth)]
     for heading, group in groupby(figures, lambda figure: escape(figure[0])):
-        body += [f"<h2>{heading}</h2>", *(_picture(f[1], heading, f[2]) for f in group)]
+        body += [f"<h2>{heading}</h2>", *(_picture(f[1], heading, f[2], earth) for f in group)]
     body += ["<h2>Settings</h2>", _table(model.get_params(deep=False))]
     return _PAGE.format(title=escape(title), body="\n".join(body))
