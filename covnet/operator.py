@@ -81,6 +81,9 @@ class Operator:
         The residual at the domain's locations, unless it is white.
     fills : dict of arrays
         The gaps of the fitted fields, each filled by a model that had not seen its field.
+    common : float
+        Beside a local residual, the variance of a shift of the whole field. `residual_values`
+        includes it.
     """
 
     domain: Domain
@@ -94,6 +97,7 @@ class Operator:
     mean_coefficients: Tensor | None = None
     local: Residual | None = None
     fills: dict[str, np.ndarray] = field(default_factory=dict)
+    common: float = 0.0
 
     @cached_property
     def interpolator(self) -> Interpolator:
@@ -132,7 +136,10 @@ class Operator:
     def sites(self) -> Sites:
         """The law of measurements at the domain's locations."""
         residual = self.local or white_residual(self.residual_values)
-        return Sites(self.mean_values, self.components.T * np.sqrt(self.eigenvalues), residual)
+        loadings = self.components.T * np.sqrt(self.eigenvalues)
+        if self.common:
+            loadings = np.pad(loadings, [(0, 0), (0, 1)], constant_values=self.common**0.5)
+        return Sites(self.mean_values, loadings, residual)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -151,7 +158,9 @@ class Operator:
         The local part is what neighbours explain of the residual.
         """
         left = float(self.domain.weights @ self.residual_values)
-        noise = left * (unshared(self.local, self.domain.weights) if self.local else 1)
+        noise = (left - self.common) * (
+            unshared(self.local, self.domain.weights) if self.local else 1
+        )
         return {"global": float(self.eigenvalues.sum()), "local": left - noise, "noise": noise}
 
     def _checked(self, locations: ArrayLike) -> np.ndarray:

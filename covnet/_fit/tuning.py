@@ -228,6 +228,20 @@ def tune(splits: Splits, gappy: np.ndarray | None = None) -> Tuning:
     )
 
 # %% ../../nbs/method/27_tuning.ipynb #236bba65
+_PAIRED = 512  # places, whose pairs estimate the local part's share in the domain's mean
+
+
+def _common(operator: Operator, local: Residual, folds: Folds) -> float:
+    """The variance of the fields' mean over the domain that the model lacks."""
+    weights = operator.domain.weights
+    observed = float((folds.rows @ folds.weights).square().sum()) * folds.scale**2 / folds.n_fields
+    some = np.random.default_rng(0).permutation(len(weights))[:_PAIRED]
+    pairs = np.outer(weights[some], weights[some]) * (1 - np.eye(len(some)))
+    nearby = np.average(local[some].matrix, weights=pairs) * (1 - weights @ weights)
+    held = operator.eigenvalues @ (operator.components @ weights) ** 2 + weights**2 @ local.variance
+    return float(np.clip(observed - held - nearby, 0, weights @ local.variance / 10))
+
+# %% ../../nbs/method/27_tuning.ipynb #6977152d
 def add_residual(
     operator: Operator,
     values: Any,
@@ -245,5 +259,10 @@ def add_residual(
     tuning = tune(splits, gappy)
     if tuning.preferred or insist:
         local = tuning.residual(splits.whole, *operator.embedding)
-        operator = replace(operator, local=local, residual_values=local.variance)
+        common = _common(operator, local, folds)
+        kept = 1 - common / (operator.domain.weights @ local.variance)
+        local = replace(local, gains=kept * local.gains, white=kept * local.white)
+        operator = replace(
+            operator, local=local, residual_values=local.variance + common, common=common
+        )
     return operator, tuning.gain

@@ -48,6 +48,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
         "chart": {"cut": chart.cut, "circle": chart.circle},
         "activation": basis.activation if isinstance(basis, Network) else None,
         "noise": operator.noise,
+        "common": operator.common,
         "notes": notes,
     }
     tensors = {f"basis.{name}": tensor for name, tensor in basis.state_dict().items()}
@@ -122,6 +123,7 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
         tensor("mean_coefficients") if "mean_coefficients" in arrays else None,
         Residual(*(arrays[f"local.{key}"] for key in _LOCAL)) if local else None,
         _under("fills.", arrays),
+        abs(float(metadata.get("common", 0))),
     )
 
 
