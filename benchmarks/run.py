@@ -136,6 +136,14 @@ def cohort() -> str:
     )
 
 
+def local() -> str:
+    return import_module("local").part()
+
+
+def surface() -> str:
+    return import_module("surface").part()
+
+
 def machine() -> str:
     processor, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists():
@@ -150,7 +158,7 @@ def machine() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (solver, costs, brain, others, growth, cohort)}
+    parts = {part.__name__: part for part in (solver, costs, brain, others, local, surface, growth, cohort)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     names = parser.parse_args().parts or list(parts)
