@@ -40,10 +40,11 @@ def scree(model: Any, ax: Axes | None = None, *, n: int = 30, scores: Any = None
         errors = shares * np.sqrt(
             2 / count * (1 if scores is None else redundancy(scores, len(shares)))
         )
+        bars = np.minimum(errors, [shares, (100 - shares).clip(0)])[:, :n]
         ax.errorbar(
             modes[:n],
             shares[:n],
-            errors[:n],
+            bars,
             fmt="none",
             color="black",
             linewidth=1,
@@ -85,7 +86,7 @@ def eigenfunction(
     values = model.components_[index]
     if scale == "data" or (scale == "auto" and any(units) and "limit" not in options):
         values = values * np.sqrt(variances[index]) * _scales(model)
-        options = {"label": "per s.d. of the score", "units": units, **options}
+        options = {"units": units, **options}
     ax, share = field(model, values, ax, **options), 100 * model.explained_variance_ratio_[index]
     name = "Rotated mode" if rotated else "Eigenfunction"
     ax.set_title(f"{name} {index % count + 1}: {share:.3g} % of the variance")

@@ -207,6 +207,11 @@ def test_joint_modes_are_those_of_the_scaled_variables(tmp_path):
     assert_allclose((maps.p**2).sum("mode").mean(), PAIR.p.var("time").mean(), rtol=0.1)
     xr.testing.assert_allclose(model.unmask(model.mean_), PAIR.mean("time"), rtol=1e-4, atol=0.05)
     assert model.transform(PAIR).dims == ("time", "mode")
+    query = pd.DataFrame({"lon": LON[2], "lat": LAT[1], "variable": ["p", "u"]})
+    assert_allclose(model.mean(query), model.mean_[[58, 10]])
+    between = model.mean(query.assign(lon=LON[2] + 3)) / model.mean_[[58, 10]]
+    assert_allclose(between[0], 1, rtol=1e-3)
+    assert abs(between[1] * model.mean_[10]) < 0.3  # nothing of the pressure's mean leaks in
 
 
 def test_one_variable_helps_to_fill_another():

@@ -185,6 +185,11 @@ def test_parts_that_differ_are_refused(first, second, message):
         as_fields([first, second])
 
 
+def test_parts_that_overlap_are_pointed_out():
+    with pytest.warns(UserWarning, match="2 of their times"):
+        as_fields([T[:5], T[3:]])
+
+
 def test_calendars_are_not_mixed():
     with pytest.raises(ValueError, match="calendars differ"):
         as_fields([T, T.convert_calendar("noleap")])

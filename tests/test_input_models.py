@@ -72,3 +72,18 @@ def test_axes_in_different_units_do_not_starve_one_another():
     assert_allclose(second.eigenvalues_[:2], first.eigenvalues_[:2], rtol=1e-3)
     between = np.array([[40, 100.0], [5, 200]])
     assert_allclose(second.covariance(between * [1e4, 1e-4]), first.covariance(between), rtol=1e-2)
+
+
+def test_names_win_over_order_in_kriging_and_queries():
+    data = table(CUBE).iloc[:, 8:20]
+    sites = pd.DataFrame(RNG.uniform(40, 50, (12, 2)), data.columns, ["Lat (N)", "long"])
+    model = CovNet("multiscale", residual="white").fit(data, locations=sites[::-1])
+    expected = model.krige(data.to_numpy()[0], sites.to_numpy(), [[44, 47]])
+    turned = sites.set_axis(["latitude", "lng"], axis=1).iloc[::-1, ::-1]
+    for places in (turned, turned.reset_index(names="station"), model.locations_):
+        found = model.krige(
+            data.iloc[0].sample(frac=1, random_state=0), places, {"lon": 47, "lat": 44}
+        )
+        assert_allclose(found, expected)
+    with pytest.raises(ValueError, match="under its name"):
+        model.variance(pd.DataFrame({"lon": [47], "height": [44]}))

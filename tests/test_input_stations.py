@@ -129,6 +129,34 @@ def test_stations_without_names_go_by_their_places():
     check(as_fields(SITES.join(TEXT.T).reset_index(drop=True)), True, named=False)
 
 
+COMPACT = LONG.assign(date=LONG.date.dt.strftime("%Y%m%d"))[["station", "date", "value"]]
+SERVICES = {
+    "no header": COMPACT.assign(element="PRCP", flag="").to_csv(header=False, index=False),
+    "a comment for a header": "# STN,YYYYMMDD,RH\n" + COMPACT.to_csv(header=False, index=False),
+    "hours": COMPACT.assign(date=COMPACT.date + "00", eor="eor").to_csv(
+        sep=";", header=["STATIONS_ID", "MESS_DATUM", "R1", "eor"], index=False
+    ),
+    "units under the header": LONG.to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%SZ").replace(
+        "value", "value\nUTC,name,degrees_north,degrees_east,mm"
+    ),
+    "months in words": LONG.rename(columns={"date": "on"}).to_csv(date_format="%d %b %Y"),
+    "units in a second comment": "#YY MM DD Bern Chur Genf Sion Zug\n#yr mo dy m m m m m\n"
+    + parts(WIDE.reset_index()).to_csv(sep=" ", header=False, index=False, na_rep="NA"),
+}
+
+
+@pytest.mark.parametrize("name", SERVICES)
+def test_files_as_weather_services_write_them(name, tmp_path):
+    (tmp_path / "a.txt").write_text(SERVICES[name], newline="")
+    check(as_fields(tmp_path / "a.txt"), False)
+
+
+def test_a_table_that_may_be_long_is_pointed_out():
+    towns = LONG[["date", "station", "value"]].rename(columns={"station": "town"})
+    with pytest.warns(UserWarning, match="choose one with var="):
+        as_fields(towns.assign(snow=-towns.value))
+
+
 def test_years_as_labels(tmp_path):
     yearly = WIDE.set_axis(pd.RangeIndex(1990, 2014, name="year"))
     for frame in (SITES.join(yearly.T), pd.concat([SITES.T, yearly]).rename_axis("year")):

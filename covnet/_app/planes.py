@@ -55,6 +55,10 @@ def draw_curve(ax: Axes, domain: Domain, values: np.ndarray) -> None:
     breaks = np.flatnonzero(masked) + 1
     ax.plot(np.insert(x[order], breaks, np.nan), np.insert(values[order], breaks, np.nan))
     ax.set_xlabel(axis_names(domain)[0], parse_math=False)
+    if domain.kind == "grid" and 0 < len(names := domain.meta.get("names", [])) <= 30:
+        shown = [names[j][:12] for j in domain.index]  # the columns of a table, which has no places
+        ax.set_xticks(x, shown, rotation=90, size="small", parse_math=False)
+        ax.set_xlabel("column")
 
 
 def _mesh_lines(coordinate: np.ndarray, line: np.ndarray, n_lines: int) -> np.ndarray:

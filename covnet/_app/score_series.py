@@ -54,7 +54,12 @@ def redundancy(scores: Any, n: int) -> np.ndarray:
     products = np.fft.irfft(spectrum.sum(axis=0), axis=0)[: runs.shape[1]]
     correlations = products[1:] / np.where(products[0] > 0, products[0], 1)
     clear = np.cumprod(correlations > 2 / np.sqrt(runs[..., 0].size), axis=0)  # until it is noise
-    return np.pad(1 + 2 * (clear * correlations**2).sum(axis=0), (0, n - runs.shape[2]), "edge")
+    # Members that share their weather, as those of a reanalysis do, count as one.
+    shared = np.square(runs.sum(axis=0)).sum(axis=0) / np.where(products[0] > 0, products[0], 1) - 1
+    factors = (1 + 2 * (clear * correlations**2).sum(axis=0)) * (
+        1 + shared**2 / max(len(runs) - 1, 1)
+    )
+    return np.pad(factors, (0, n - runs.shape[2]), "edge")
 
 # %% ../../nbs/internals/77_score_series.ipynb #3b4851e6
 def label_axis(ax: Axes, labels: pd.Index) -> np.ndarray:
@@ -68,7 +73,9 @@ def label_axis(ax: Axes, labels: pd.Index) -> np.ndarray:
             date.daysinmonth for date in dates
         ]
         dates = pd.Index(months + lengths * passed) if dates.year.min() > 0 else None
-    labels = labels if dates is None else dates
+    if dates is not None:
+        ax.set_xlabel(str(labels.name or "date"), parse_math=False)
+        labels = dates
     if labels.dtype.kind in "iufM" and labels.is_monotonic_increasing:
         if labels.dtype.kind == "M":
             ax.xaxis.set_major_formatter(ConciseDateFormatter(locator := AutoDateLocator()))

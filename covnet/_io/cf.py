@@ -77,7 +77,10 @@ _SAMPLE = re.compile(
     r"|t|n|step|season|dim_0",
     re.I,
 )
-_MEMBER = re.compile(r"(.*_)?(member|reali[sz]ation|ensemble)s?(_.*|\d+)?|ens|number|expver", re.I)
+_MEMBER = re.compile(
+    r"(.*_)?(member|reali[sz]ation|ensemble)s?(_.*|\d+)?|ens|number|expver|model|source_id|run",
+    re.I,
+)
 
 
 def _is_member(data: DataArray, dim: Hashable) -> bool:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['label_columns', 'whole', 'as_index', 'set_labels', 'frame_values', 'index_names', 'row_labels', 'looks_dated',
-           'find_dates', 'without_flags', 'without_codes']
+           'compact_dates', 'find_dates', 'without_flags', 'without_codes']
 
 # %% ../../nbs/internals/38_columns.ipynb #1dffa700
 import re
@@ -16,7 +16,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from . import interface as io
-from .dates import DATE_PARTS, date_parts, from_parts, is_date
+from .dates import DATE_PARTS, date_parts, from_parts, is_date, readings
 from covnet._io.sheet import (
     DATE,
     FIELD_LABELS,
@@ -139,6 +139,13 @@ def looks_dated(value: object) -> bool:
     return is_date(value) or isinstance(value, pd.Period) or bool(DATE.match(str(value)))
 
 
+def compact_dates(frame: pd.DataFrame) -> list[int]:
+    """Which of the first columns hold nothing but dates such as 20010131 or 2001013123."""
+    firsts = frame.iloc[:1, :6].to_numpy(object).ravel()
+    long = [j for j, x in enumerate(firsts) if isinstance(x, int | float) and 1.5e7 < x < 2.2e11]
+    return [j for j in long if len(frame) > 2 and readings(whole(frame.iloc[:, j]).unique())]
+
+
 def find_dates(frame: pd.DataFrame, labels: np.ndarray) -> tuple[list[int], pd.Index | None]:
     """The columns that say when, among the `labels` unless they are parts, and what they say."""
     if len(frame) and (found := _in_parts(frame)):
@@ -147,6 +154,7 @@ def find_dates(frame: pd.DataFrame, labels: np.ndarray) -> tuple[list[int], pd.I
     dated = [j for j in columns if looks_dated(frame.iat[len(frame) // 2, j])]
     named = [j for j in columns if TIME.fullmatch(str(frame.columns[j]).strip())]
     if not dated:
+        named = named or compact_dates(frame)[:1]
         return named, as_index(frame, named) if named else None
     day = frame.iloc[:, dated[0]]
     for j in columns:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._checks import warn
 from . import array, cf, grid, matching, netcdf, netcdf_copy
 from . import interface as io
 from .kinds import file_kind
@@ -136,7 +137,9 @@ def _join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArra
     parts = [first, *(conform(part, first, dims) for part in parts[1:])]
     options = {"coords": "different", "compat": "equals", "join": "exact"}
     joined = require("xarray").concat(parts, (differing or dims)[-1], **options)
-    joined.encoding = first.encoding
+    joined.encoding, times = first.encoding, joined[(differing or dims)[-1]]
+    if differing and cf.is_time(times) and (twice := times.size - len(set(times.values))):
+        warn(f"The parts overlap: {twice} of their times occur again, and count again.")
     return joined
 
 # %% ../../nbs/internals/44_dataarray.ipynb #bb7fd79f

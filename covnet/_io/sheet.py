@@ -29,13 +29,13 @@ _NUMBER = re.compile(
     r"[+-]?((\d+([ '’\xa0\u202f.,]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|inf)", re.I
 )
 FLAG = re.compile(r"[^\W\d]{1,3}|([^\W\d]\.){1,3}|missing|no ?data|[*/x?.–—-]+", re.I)
-DATE = re.compile(r"\d{4}[-/]\d\d?\b|\d\d?([-/.])\w{1,3}\1\d\d|[^\W\d]{3,9}[ -]\d{4}$")
+DATE = re.compile(r"\d{4}[-/]\d\d?\b|\d\d?([-/. ])\w{1,3}\1\d\d|[^\W\d]{3,9}( \d\d?,)?[ -]\d{4}\b")
 TIME = re.compile(
-    r"(.*[ _])?(date|time|date.?time|timestamp|datum)([ _(\[]\D*)?|year|month|day|hour", re.I
+    r"(.*[ _])?((date|time|date.?time|timestamp|datum)([ _(\[]\D*)?|year)|month|day|hour", re.I
 )
 FIELD_LABELS = re.compile(rf"|unnamed: 0|{TIME.pattern}|id|index|sample|field|subject|member", re.I)
 STATION = re.compile(
-    r"(station|stn|site|point|sensor|location|gauge).?(id|name|code|no|number)?", re.I
+    r"(stations?|stn|site|point|sensor|location|gauge).?(id|name|code|no|number)?", re.I
 )
 POINT_LABELS = re.compile(rf"|unnamed: 0|{STATION.pattern}|id|name|code|no|number|index", re.I)
 _UNIT = r"([ _(\[]\D*)?"
@@ -178,8 +178,13 @@ def _find_header(rows: Rows, width: int, numeric: list[int]) -> tuple[list[str] 
         if 0 <= width - len(row) <= numeric[0] + counted and sum(map(bool, row)) >= len(numeric) - 1
         if sum(map(bool, row)) > 1 or len(numeric) == 1
     ]
-    # A row of units repeats itself, and names do not.
-    return max(reversed(fitting), key=lambda row: len(set(row)), default=None), body
+    return max(reversed(fitting), key=_like_names, default=None), body
+
+
+def _like_names(row: list[str]) -> tuple[int, int]:
+    """A row of units lacks the usual words of a header, and repeats itself."""
+    usual = (TIME, PLACE, STATION)
+    return sum(any(words.fullmatch(cell) for words in usual) for cell in row), len(set(row))
 
 # %% ../../nbs/internals/36_sheet.ipynb #b47114d4
 def _holds_numbers(column: Sequence[str]) -> bool:
@@ -266,8 +271,9 @@ def to_table(cells: Rows, separator: str, comments: dict[int, list[str]]) -> Tab
     header, body = _find_header(rows, width, numeric)
     _check_body(body, width)
     skipped = len(filled) - len(body) - (header is not None)
-    if header is None and len(above := comments.get(body[0][0] - 1, [])) == width:
-        header = above
+    if header is None and len(comments.get(body[0][0] - 1, [])) == width:
+        above = (comments.get(body[0][0] - k, []) for k in (1, 2))
+        header = max((row for row in above if len(row) == width), key=_like_names)
     if len(numeric) == width and not any(map(FIELD_LABELS.fullmatch, header or [])):
         # With no labels, a row of separators is a field that is all missing.
         inside = range(body[0][0], body[-1][0])

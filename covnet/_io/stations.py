@@ -250,6 +250,9 @@ def _roles(table: pd.DataFrame, n_index: int) -> _Roles:
     # A country or a quality flag has far fewer values than there are places.
     names = [j for j in names if 2 * table.iloc[:, j].nunique() > n_places or j in named]
     numbers = [int(j) for j in np.flatnonzero(~labels) if j not in when + places]
+    numbers = (
+        [j for j in numbers if j > 20 or table.iloc[:, j].count()] if dates is not None else numbers
+    )
     return _Roles(numbers, names, places, when, dates)
 
 
@@ -261,9 +264,8 @@ def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence
     fitted = roles.names and set(known) & (set(table.iloc[:, roles.names[0]]) - set(header))
     geographic = bool(_coordinates(header, False))
     dated = sum(looks_dated(header[j]) or bool(_YEAR.fullmatch(header[j])) for j in roles.numbers)
-    if (2 * dated > len(roles.numbers) and (called or fitted or roles.places)) or (
-        geographic and roles.dates is None
-    ):
+    across = 2 * dated > len(roles.numbers) and (called or fitted or roles.places)
+    if across or (roles.dates is None and (geographic or (called and roles.places))):
         return _in_rows(table, roles)
     if roles.dates is None or not roles.numbers:
         return _in_columns(table, n_index, known)
@@ -277,7 +279,7 @@ def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence
     few = len(roles.numbers) < _MANY or bool(roles.places)
     if repeats and (len(roles.numbers) == 1 or geographic or var in header or (called and few)):
         return _long(table, roles, stations, var)
-    if repeats and called:
+    if repeats and (called or few):
         warn(
             "Each row is taken for a field. If it holds one station's values, choose one with var=."
         )
