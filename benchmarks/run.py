@@ -158,7 +158,10 @@ def machine() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (solver, costs, brain, others, local, surface, growth, cohort)}
+    parts = {
+        part.__name__: part
+        for part in (solver, costs, brain, others, local, surface, growth, cohort)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     names = parser.parse_args().parts or list(parts)

@@ -137,7 +137,7 @@ def _blocks(splits: Splits, gappy: np.ndarray | None) -> Iterator[_Block]:
 _USED = np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 0, 0]])  # the bands of each taper
 _ROUNDNESS, _INERTIA = 3e-3, 5e-5  # penalties, in log-likelihood for one value
 _MARGIN = 0.15
-_EXCESS = 2  # over N - 1: how far the total variance may exceed that of the data
+_EXCESS = 6  # over N - 1: how far the total variance may exceed that of the data
 
 
 class _Search:
