@@ -1298,6 +1298,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                  'covnet.rotation.Rotated.maps': ('method/rotation.html#rotated.maps', 'covnet/rotation.py'),
                                  'covnet.rotation.Rotated.transform': ('method/rotation.html#rotated.transform', 'covnet/rotation.py'),
                                  'covnet.rotation._ica': ('method/rotation.html#_ica', 'covnet/rotation.py'),
+                                 'covnet.rotation._orthogonal': ('method/rotation.html#_orthogonal', 'covnet/rotation.py'),
+                                 'covnet.rotation._unmix': ('method/rotation.html#_unmix', 'covnet/rotation.py'),
                                  'covnet.rotation._varimax': ('method/rotation.html#_varimax', 'covnet/rotation.py'),
                                  'covnet.rotation.rotate': ('method/rotation.html#rotate', 'covnet/rotation.py')},
             'covnet.selection': { 'covnet.selection.CovNetCV': ('method/selection.html#covnetcv', 'covnet/selection.py'),

@@ -6,13 +6,10 @@
 __all__ = ['Rotated', 'rotate']
 
 # %% ../nbs/method/43_rotation.ipynb #daccc1fd
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.decomposition import FastICA
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ._checks import warn
@@ -41,6 +38,28 @@ def _varimax(loadings: np.ndarray) -> np.ndarray:
     warn(f"Varimax did not settle in {_MAX_STEPS} steps. Rotate fewer modes.")
     return rotation
 
+# %% ../nbs/method/43_rotation.ipynb #f06d0717
+_SETTLED = 1e-6  # 1 - cosine, between a pattern and its update
+
+
+def _orthogonal(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
+
+
+def _unmix(samples: np.ndarray, seed: int) -> tuple[np.ndarray, bool]:
+    """FastICA's rotation (n, n) of white samples (D, n), a source to a row, and if it settled."""
+    rows = _orthogonal(np.random.default_rng(seed).normal(size=(samples.shape[1],) * 2))
+    for _ in range(_MAX_STEPS // 2):
+        squashed = np.tanh(rows @ samples.T)
+        slopes = 1 - np.square(squashed).mean(axis=1, keepdims=True)
+        update = _orthogonal(squashed @ samples / len(samples) - slopes * rows)
+        cosines = (update * rows).sum(axis=1, keepdims=True)
+        if abs(cosines).min() > 1 - _SETTLED:
+            return rows, True
+        rows = _orthogonal(rows + np.where(cosines < 0, -update, update))
+    return rows, False
+
 # %% ../nbs/method/43_rotation.ipynb #29e48ee8
 _STARTS = 5
 _GAUSSIAN_LOG_COSH = 0.374567  # the mean of log cosh z for a standard normal z
@@ -58,18 +77,17 @@ def _ica(functions: np.ndarray) -> np.ndarray:
         )
     samples = functions @ white
 
-    def negentropy(ica: FastICA) -> float:
-        sources = samples @ ica.components_.T
+    def negentropy(rows: np.ndarray) -> float:
+        sources = samples @ rows.T
         contrast = np.logaddexp(sources, -sources).mean(axis=0) - np.log(2)
         return np.square(contrast - _GAUSSIAN_LOG_COSH).sum()
 
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fits = [FastICA(whiten=False, random_state=seed).fit(samples) for seed in range(_STARTS)]
-    if not (settled := [ica for ica in fits if ica.n_iter_ < ica.max_iter]):
+    fits = [_unmix(samples, seed) for seed in range(_STARTS)]
+    if not (settled := [rows for rows, done in fits if done]):
         warn(
             "ICA did not settle: some modes are too nearly Gaussian. Rotate fewer, or use varimax."
         )
-    return white @ max(settled or fits, key=negentropy).components_.T
+    return white @ max(settled or [rows for rows, _ in fits], key=negentropy).T
 
 # %% ../nbs/method/43_rotation.ipynb #ebeefd32
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import kurtosis
 from sklearn.exceptions import NotFittedError
 
 from covnet import CovNet, rotate
@@ -82,6 +83,16 @@ def test_ica_recovers_planted_sources(kind):
     model = CovNet("multiscale").fit(mixed(planted, 100))
     found = rotate(model, len(planted), "ica").components_
     assert abs(np.corrcoef(sources, found)[:4, 4:]).max(axis=1).min() > 0.98
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(4))
+def test_ica_settles_on_more_networks_than_modes(seed):
+    rng = np.random.default_rng(seed)
+    blobs = np.exp(-(((np.linspace(0, 1, 1500) - rng.random((14, 1))) / 0.06) ** 2))
+    model = CovNet("multiscale", residual="white").fit(mixed(rng.normal(size=(14, 6)).T @ blobs))
+    patterns = rotate(model, 6, "ica").components_
+    assert kurtosis(patterns.T).mean() > kurtosis(model.components_[:6].T).mean()
 
 
 @METHODS
