@@ -84,6 +84,9 @@ class Operator:
     common : float
         Beside a local residual, the variance of a shift of the whole field. `residual_values`
         includes it.
+    kriged : bool
+        Whether a new place is a weighted sum of fitted ones, as it always is with a local
+        residual. Otherwise it gets the basis's own values.
     """
 
     domain: Domain
@@ -98,6 +101,7 @@ class Operator:
     local: Residual | None = None
     fills: dict[str, np.ndarray] = field(default_factory=dict)
     common: float = 0.0
+    kriged: bool = False
 
     @cached_property
     def interpolator(self) -> Interpolator:
@@ -194,15 +198,13 @@ class Operator:
         points = self.points(locations)
         if self.mean_coefficients is not None:
             return evaluate(self.basis, points, self.mean_coefficients[:, None])[:, 0]
-        return (
-            self.sites_at(locations).mean
-            if self.local
-            else self.interpolator(points) @ self.mean_values
-        )
+        if self.local or self.kriged:
+            return self.sites_at(locations).mean
+        return self.interpolator(points) @ self.mean_values
 
     def residual_variance(self, locations: ArrayLike) -> np.ndarray:
         """The variance (m,) of the residual at locations (m, d)."""
-        if self.local is None:
+        if not (self.local or self.kriged):
             return self.interpolator(self.points(locations), degree=0) @ self.residual_values
         nearest, new, at = self._find(locations)
         variance = self.residual_values[nearest]
@@ -216,7 +218,7 @@ class Operator:
     def sites_at(self, locations: ArrayLike, predicted: bool = False) -> Sites:
         """The law of measurements at locations (m, d), which may be `predicted` ones."""
         nearest, new, at = self._find(locations)
-        if self.local is None:
+        if not (self.local or self.kriged):
             mean, loadings = self.mean(locations), self.loadings(locations)
             white = self.residual_variance(locations)
             if predicted and new.any():

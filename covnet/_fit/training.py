@@ -316,6 +316,7 @@ def _with_residual(
     gappy = data.fields.values if data.has_gaps and not data.removed else None
     insist = settings.residual == "local" or data.fills is not None
     fitted, gain = add_residual(operator, values, data.folds, components, gappy, insist)
+    fitted = replace(fitted, kriged=True)  # between stations that wins with a white residual too
     return keep_gaps(fitted, data.fields.values, data.fills) if data.fills else fitted, gain
 
 # %% ../../nbs/method/35_training.ipynb #052c6171

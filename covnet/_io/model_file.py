@@ -49,6 +49,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
         "activation": basis.activation if isinstance(basis, Network) else None,
         "noise": operator.noise,
         "common": operator.common,
+        "kriged": operator.kriged,
         "notes": notes,
     }
     tensors = {f"basis.{name}": tensor for name, tensor in basis.state_dict().items()}
@@ -124,6 +125,7 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
         Residual(*(arrays[f"local.{key}"] for key in _LOCAL)) if local else None,
         _under("fills.", arrays),
         abs(float(metadata.get("common", 0))),
+        bool(metadata.get("kriged")),
     )
 
 

@@ -17,13 +17,15 @@ from .residual import MAX_MODES, Sites, gaussian, join, matern
 
 # %% ../../nbs/method/17_new_places.ipynb #e3be19b5
 def _kernel(squares: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """A mixture of a smooth, a middling and a rough correlation, at `squared_offsets`."""
-    (smooth, rough, short, long), stretch = np.split(np.exp(parameters[1:]), [4])
+    """A mixture of a smooth, a middling and two rough correlations, at `squared_offsets`."""
+    (smooth, rough, sheet, short, long), stretch = np.split(np.exp(parameters[1:]), [5])
+    steps = np.tensordot(1 / stretch, np.sqrt(squares), 1)
     squares = np.tensordot(stretch**-2, squares, 1)
     return (
         smooth * gaussian(squares / short**2)[0]
         + matern(squares / long**2)[0]
         + rough * np.exp(-np.sqrt(squares) / long)
+        + sheet * np.exp(-steps / long)
     )
 
 # %% ../../nbs/method/17_new_places.ipynb #17c5d7e4
@@ -60,11 +62,11 @@ def _moments(sets: Sites, share: float = 1.0) -> np.ndarray:
 
 # %% ../../nbs/method/17_new_places.ipynb #3ca68abf
 def _fit_kernel(squares: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The logarithms of the nugget, two shares, two ranges and a stretch for each axis."""
+    """The logarithms of the nugget, three shares, two ranges and a stretch for each axis."""
     n_axes, n_sets, size, _ = squares.shape
-    start = np.log([0.03, 0.3, 0.3, 2, 5, *np.ones(n_axes)])
+    start = np.log([0.03, 0.3, 0.3, 0.03, 2, 5, *np.ones(n_axes)])
     # A few stations cannot tell a stretch from chance, so the start pulls harder on that.
-    pull = np.array([0.01] * 5 + [3.0] * n_axes) / (size * n_sets**0.5)
+    pull = np.array([0.01] * 6 + [3.0] * n_axes) / (size * n_sets**0.5)
     moments = moments / np.maximum(np.einsum("mii->m", moments), 1e-300)[:, None, None]
 
     def loss(parameters: np.ndarray) -> float:
@@ -72,7 +74,7 @@ def _fit_kernel(squares: np.ndarray, moments: np.ndarray) -> np.ndarray:
         scales = np.maximum((precision * moments).sum(axis=(1, 2)), 1e-300)
         return np.mean(np.log(scales) + log_det / (size - 1)) + pull @ (parameters - start) ** 2
 
-    bounds = [(-16, 8), (-8, 6), (-12, 6), *[(-3, 5)] * (2 + n_axes)]
+    bounds = [(-16, 8), (-8, 6), (-12, 6), (-12, 8), *[(-3, 5)] * (2 + n_axes)]
     options = {"ftol": 1e-5, "eps": 1e-4, "maxiter": 50}
     return minimize(loss, start, bounds=bounds, options=options).x
 
