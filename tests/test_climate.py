@@ -298,10 +298,32 @@ def test_the_scores_of_an_ensemble_have_its_dimensions(tmp_path):
 def test_members_share_a_climatology():
     months = ENSEMBLE.groupby("time.month")
     expected = (months - months.mean(["member", "time"])).transpose("member", ...)
-    assert_allclose(load_anomalies(ENSEMBLE).values, rows(expected), atol=1e-9)
+    assert_allclose((fields := load_anomalies(ENSEMBLE)).values, rows(expected), atol=1e-9)
+    assert_allclose(
+        on_domain(ENSEMBLE[:, 5], fields.domain).values, rows(expected[:, 5]), atol=1e-9
+    )
 
 
-@pytest.mark.parametrize("name", ["member", "number", "realization", "member_id", "ens"])
+@pytest.mark.filterwarnings("error")
+def test_members_that_come_one_by_one():
+    fields = as_fields(list(ENSEMBLE))
+    assert fields.domain.meta["sample_dims"] == ["member", "time"]
+    assert_array_equal(fields.values, rows(ENSEMBLE))
+    halves = [part for member in ENSEMBLE for part in (member[:20], member[20:])]
+    assert_array_equal(as_fields(halves).values, rows(ENSEMBLE))
+
+
+def test_later_anomalies_are_pointed_out():
+    domain = load_anomalies(data := record()).domain
+    with pytest.warns(UserWarning, match="look like anomalies"):
+        on_domain(data.copy(data=data - data.mean("time")), domain)
+    with pytest.warns(UserWarning, match="their own climatology"):
+        on_domain(load_anomalies(data[60:]), domain)
+
+
+@pytest.mark.parametrize(
+    "name", ["member", "number", "realization", "member_id", "ens_mem", "nens"]
+)
 def test_members_are_never_places(name):
     data = ENSEMBLE.rename(member=name)
     assert_array_equal(as_fields(data).values, rows(ENSEMBLE))

@@ -131,3 +131,10 @@ def test_scores_have_a_calendar_axis(time):
     ax = plots.scores(pd.DataFrame(RNG.normal(size=(60, 2)), time))
     ax.figure.draw_without_rendering()
     assert "2003" in [tick.get_text() for tick in ax.get_xticklabels()]
+
+
+def test_scores_from_the_year_one_have_an_axis_of_years():
+    time = xr.date_range("0001", periods=60, freq="MS", calendar="noleap")
+    ax = plots.scores(pd.DataFrame(RNG.normal(size=(60, 2)), time))
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel() == "year" and "3" in [tick.get_text() for tick in ax.get_xticklabels()]

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.offsetbox import AnchoredText
 from numpy.typing import ArrayLike
 
 from . import brain, geography
@@ -231,8 +232,9 @@ def _draw_maps(
         draw_plane(panel, layer, values[own], **style)
         panel.set_facecolor("0.8")  # tells a masked cell from a value of zero
         _mark(panel, geography.project(panel, unwrapped(domain, marks)[:, plane_columns(domain)]))
-        if name:
-            panel.set_title(name, size="medium", parse_math=False)
+        if name:  # inside the map, since the place above it is the title's
+            tag = AnchoredText(name, "lower center", pad=0.2, prop={"size": 8, "parse_math": False})
+            panel.add_artist(tag).set_in_layout(False)
     return axes
 
 

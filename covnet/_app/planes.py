@@ -15,6 +15,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from . import geography
+from .._io.sheet import EASTING, NORTHING
 from ..domain import Domain
 
 # %% ../../nbs/internals/82_planes.ipynb #8718929d
@@ -150,6 +151,10 @@ def draw_plane(ax: Axes, domain: Domain, values: np.ndarray, **style: Any) -> No
     if domain.longitude is not None:
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
         ax.xaxis.set_major_formatter(FuncFormatter(_longitude_label))
+    elif EASTING.fullmatch(names[columns[0]]) and NORTHING.fullmatch(names[columns[1]]):
+        width, height = np.ptp(xy, axis=0)
+        ax.set_aspect("equal" if width / 4 < height < 4 * width else "auto")  # if in one unit
+        ax.ticklabel_format(scilimits=(-3, 4))
 
 
 def _longitude_label(degrees: float, position: int | None = None) -> str:

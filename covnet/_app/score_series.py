@@ -67,12 +67,15 @@ def label_axis(ax: Axes, labels: pd.Index) -> np.ndarray:
     ax.set_xlabel(str(labels.name or "field"), parse_math=False)
     dates = None if labels.dtype.kind in "iuf" else as_dates(labels.to_numpy())
     if dates is not None and dates.dtype.kind != "M":  # a model's calendar, to the nearest real day
-        months = ((dates.year - 1970) * 12 + dates.month - 1).astype("M8[M]")
-        lengths = (months + 1).astype("M8[s]") - months.astype("M8[s]")
+        months = (dates.year - 1970) * 12 + dates.month - 1
         passed = (dates.day - 1 + (dates.hour + dates.minute / 60) / 24) / [
             date.daysinmonth for date in dates
         ]
-        dates = pd.Index(months + lengths * passed) if dates.year.min() > 0 else None
+        if dates.year.min() >= 1000 and dates.year.max() < 9000:
+            start, end = ((months + k).astype("M8[M]").astype("M8[s]") for k in (0, 1))
+            dates = pd.Index(start + (end - start) * passed)
+        else:
+            dates, labels = pd.Index(1970 + (months + passed) / 12), labels.rename("year")
     if dates is not None:
         ax.set_xlabel(str(labels.name or "date"), parse_math=False)
         labels = dates

@@ -254,9 +254,12 @@ def replay(fields: Fields) -> Fields:
             "The fitted climatology does not cover the month or the hour of "
             f"{np.asarray(fields.labels)[unknown[0]]}. Select the months and hours of the fit."
         )
-    return replace(
-        fields, values=_subtract(fields.values, _design(clock, recipe)[0], fields.domain)
-    )
+    if isinstance(first := fields.values[:20], np.ndarray) and (first < 0).any():
+        level = _climatology(fields.domain)[0][0]
+        if 100 * np.nansum(first**2) < np.nansum((first - level) ** 2):
+            warn("The data look like anomalies, and lose the climatology again. Pass raw data.")
+    values = _subtract(fields.values, _design(clock, recipe)[0], fields.domain)
+    return replace(fields, values=values)
 
 
 def check_rows(fields: Fields) -> None:

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
 
 # %% auto #0
-__all__ = ['GEOGRAPHIC', 'is_time', 'numbers', 'counts', 'described', 'find_geographic', 'find_rotated', 'sample_like',
-           'sample_dims', 'field_labels', 'with_coordinates', 'quantities', 'field_variables']
+__all__ = ['GEOGRAPHIC', 'is_time', 'numbers', 'counts', 'described', 'find_geographic', 'find_rotated', 'is_member',
+           'sample_like', 'sample_dims', 'field_labels', 'with_coordinates', 'quantities', 'field_variables']
 
 # %% ../../nbs/internals/40_cf.ipynb #c3446783
 def is_time(coord: DataArray | Variable) -> bool:
@@ -78,12 +78,13 @@ _SAMPLE = re.compile(
     re.I,
 )
 _MEMBER = re.compile(
-    r"(.*_)?(member|reali[sz]ation|ensemble)s?(_.*|\d+)?|ens|number|expver|model|source_id|run",
+    r"(.*_)?(mem(ber)?|reali[sz]ation|n?ens(emble)?)s?(_.*|\d+|member)?"
+    r"|(perturbation)?number|expver|model|source_id|variant_label|run|sim(ulation)?",
     re.I,
 )
 
 
-def _is_member(data: DataArray, dim: Hashable) -> bool:
+def is_member(data: DataArray, dim: Hashable) -> bool:
     """Whether a dimension runs over an ensemble. Numbered stations have places, and do not."""
     named = _MEMBER.fullmatch(str(dim)) or data[dim].attrs.get("standard_name") == "realization"
     along = {name: coord for name, coord in data.coords.items() if coord.dims == (dim,)}
@@ -96,7 +97,7 @@ def sample_like(data: DataArray) -> list[Any]:
         dim
         for dim in data.dims
         if _SAMPLE.fullmatch(str(dim))
-        or _is_member(data, dim)
+        or is_member(data, dim)
         or is_time(data[dim])
         or data[dim].attrs.get("axis") == "T"
         or data[dim].attrs.get("standard_name") == "time"
@@ -109,7 +110,7 @@ def sample_dims(data: DataArray, given: str | Sequence[str] | None) -> list[Any]
     """The dimensions that count the fields, the slowest first."""
     found = sample_like(data)
     found = [dim for dim in found if data.sizes[dim] > 1] or found[:1]
-    members = [dim for dim in found if _is_member(data, dim)]
+    members = [dim for dim in found if is_member(data, dim)]
     dims = found if given is None else [given] if isinstance(given, str) else list(given)
     unclear = given is None and len(found) - len(members) > 1
     if unclear or not dims or len(set(dims) & set(data.dims)) < len(dims):

@@ -84,7 +84,10 @@ def align(data: DataArray, domain: Domain) -> io.Layout:
         return result
 
     columns = np.ravel_multi_index(places, domain.shape)
-    return io.from_columns(flat, columns, domain, rebuild, cf.field_labels(data, samples))
+    dated = "anomalies" in domain.meta and all(cf.is_member(data, dim) for dim in samples)
+    now = cf.field_labels(data, []) if dated else None  # the members at one time share its date
+    labels = cf.field_labels(data, samples) if now is None else now.repeat(len(flat))
+    return io.from_columns(flat, columns, domain, rebuild, labels)
 
 
 def as_spread(data: DataArray) -> DataArray:
@@ -108,37 +111,38 @@ def conform(data: DataArray, first: DataArray, samples: Sequence[Any]) -> DataAr
     return data.isel(moved).drop_vars(spatial).assign_coords(places.coords)
 
 
-def _join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArray:
-    first = parts[0]
+def _along(first: DataArray, given: str | Sequence[str] | None) -> list:
+    """The dimensions and the scalar coordinates along which parts may follow one another."""
     dims: list = [given] if isinstance(given, str) else list(given or [])
     dims = [dim for dim in dims if dim in (*first.dims, *first.coords)] or cf.sample_like(first)
     dims += [dim for dim in cf.sample_like(first) if dim not in dims and first.sizes[dim] == 1]
+    scalars = [name for name, coord in first.coords.items() if not coord.ndim and name not in dims]
     if not dims:  # single fields
-        dated = [
-            name for name, coord in first.coords.items() if not coord.ndim and cf.is_time(coord)
-        ]
+        dated = [name for name in scalars if cf.is_time(first[name])]
         dims = (["time"] if "time" in first.coords else dated[:1]) or cf.sample_dims(first, None)
+    return [name for name in scalars if cf.is_member(first, name)] + dims
+
+
+def _join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArray:
+    first = parts[0]
+    dims = [
+        dim
+        for dim in _along(first, given)
+        if not cf.is_member(first, dim) or all(dim in (*x.dims, *x.coords) for x in parts)
+    ] or cf.sample_dims(first, None)
     for part in parts[1:]:
         matching.check_quantity(part, first)
         matching.check_level(part, grid.first_field(first, [d for d in dims if d in first.dims]))
-        if (
-            len(
-                {
-                    type(x[d].values.flat[0])
-                    for x in (first, part)
-                    for d in dims[-1:]
-                    if cf.is_time(x[d])
-                }
-            )
-            > 1
-        ):
-            raise ValueError("their calendars differ, which convert_calendar in xarray can mend")
-    differing = [dim for dim in dims if not first[dim].variable.equals(parts[1][dim].variable)]
+    times = [part[dims[-1]] for part in parts]
+    if len({type(time.values.flat[0]) for time in times if cf.is_time(time)}) > 1:
+        raise ValueError("their calendars differ, which convert_calendar in xarray can mend")
+    # Members that are each split in time follow one another along time too.
+    differing = [d for d in dims if any(not first[d].variable.equals(x[d].variable) for x in parts)]
     parts = [first, *(conform(part, first, dims) for part in parts[1:])]
     options = {"coords": "different", "compat": "equals", "join": "exact"}
     joined = require("xarray").concat(parts, (differing or dims)[-1], **options)
-    joined.encoding, times = first.encoding, joined[(differing or dims)[-1]]
-    if differing and cf.is_time(times) and (twice := times.size - len(set(times.values))):
+    joined.encoding, steps = first.encoding, joined[(differing or dims)[-1]]
+    if len(differing) == 1 and cf.is_time(steps) and (twice := steps.size - len(set(steps.values))):
         warn(f"The parts overlap: {twice} of their times occur again, and count again.")
     return joined
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._checks import warn
 from . import interface as io
 from .variables import rescaling
 from ..domain import Domain, Fields
@@ -46,6 +47,11 @@ def _align(X: Fields, domain: Domain) -> io.Layout:
         raise ValueError(
             "The model is one of anomalies, and these Fields are none. Pass the raw data."
         )
+    ours, theirs = (d.arrays.get("climatology") for d in (domain, X.domain))
+    if ours is not None and theirs is not None and ours is not theirs:
+        ours, theirs = ours[0, domain.index], theirs[0, X.domain.index[columns]]
+        if not np.allclose(ours[columns >= 0], theirs[columns >= 0], rtol=1e-6, atol=0):
+            warn("These Fields lost their own climatology. Pass raw data to use the model's.")
     ratio = rescaling(X.domain, domain)
     laid = io.from_columns(flat, columns, domain, lambda new: replace(X, values=new))
     values = laid.fields.values if ratio is None else laid.fields.values * ratio.astype(flat.dtype)
