@@ -101,7 +101,8 @@ class Rotated:
     rotation_ : (n, n) array
         The patterns are ``rotation_.T @ model.components_[:n]``.
     components_ : (n, D) array
-        The patterns, each of norm 1 under the model's weights, with its extreme value positive.
+        The patterns, each of norm 1 under the model's weights. Varimax makes the extreme value
+        positive, and ICA the sum of cubes.
     explained_variance_ : (n,) array
         The variance of each pattern's score, descending.
     explained_variance_ratio_ : (n,) array
@@ -162,7 +163,9 @@ def rotate(model: CovNet, n_modes: int, method: str = "varimax") -> Rotated:
     functions, roots = model.components_[first].T, np.sqrt(model.eigenvalues_[first])
     turn = roots[:, None] * _varimax(functions * roots) if method == "varimax" else _ica(functions)
     patterns = functions @ (turn := turn / np.linalg.norm(turn, axis=0))
-    turn *= np.where(patterns.max(axis=0) >= -patterns.min(axis=0), 1, -1)
+    # A network is the heavy tail of its map, which need not hold the single largest value.
+    tail = (patterns**3).sum(axis=0) if method == "ica" else patterns.max(0) + patterns.min(0)
+    turn *= np.where(tail >= 0, 1, -1)
     variances = np.square(np.linalg.inv(turn) * roots).sum(axis=1)
     order = np.argsort(-variances, kind="stable")
     turn, variances = turn[:, order], variances[order]

@@ -51,7 +51,10 @@ def test_maps_and_scores_come_in_the_form_of_the_input(fitted, method):
     assert type(scores) is type(model.transform(X))
     assert_allclose(rows(maps), turned.components_, atol=1e-5)
     assert_allclose(turned.components_**2 @ model.weights_, 1, rtol=1e-6)
-    assert_array_equal(turned.components_.argmax(1), abs(turned.components_).argmax(1))
+    if method == "ica":
+        assert ((turned.components_**3).sum(axis=1) > 0).all()
+    else:
+        assert_array_equal(turned.components_.argmax(1), abs(turned.components_).argmax(1))
     assert (np.diff(turned.explained_variance_ratio_) <= 0).all()
     assert_array_equal(rotate(model, 4, method).components_, turned.components_)
 

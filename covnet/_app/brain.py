@@ -167,7 +167,7 @@ def _view(
             axes=panel, colorbar=False, cmap=cmap, vmin=norm.vmin, vmax=norm.vmax, bg_on_data=True,
         )  # fmt: skip
     panel.collections[-1].set_rasterized(True)
-    panel.set_box_aspect(None, zoom=1.6)
+    panel.set_box_aspect(None, zoom=1.48)
     panel.text2D(0.5, 0.04, f"{side}, {view}", ha="center", size="small", transform=panel.transAxes)
     towards = 1 if (side == "right") == (view == "lateral") else -1
     for mark in marks - centre:
