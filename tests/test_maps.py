@@ -138,3 +138,12 @@ def test_scores_from_the_year_one_have_an_axis_of_years():
     ax = plots.scores(pd.DataFrame(RNG.normal(size=(60, 2)), time))
     ax.figure.draw_without_rendering()
     assert ax.get_xlabel() == "year" and "3" in [tick.get_text() for tick in ax.get_xticklabels()]
+
+
+@pytest.mark.parametrize(
+    ("units", "label"),
+    [("m**2 s**-2", "m² s⁻²"), ("kg m-2", "kg m⁻²"), ("m3/s", "m³/s"), ("1e-3 CO2", "1e-3 CO2")],
+)
+def test_powers_in_units_are_raised(units, label):
+    ax = plots.field(fields := as_fields(PACIFIC), fields.values[0], units=units)
+    assert ax.figure.axes[1].get_ylabel() == label

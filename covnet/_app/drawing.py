@@ -6,6 +6,7 @@
 __all__ = ['is_volume', 'voxel_numbers', 'nearest_location', 'slice_axes', 'projection', 'is_wide', 'axes_or_new', 'field']
 
 # %% ../../nbs/internals/80_drawing.ipynb #dbc568ad
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -214,7 +215,10 @@ class _Look(NamedTuple):
 
 
 def _caption(label: str, unit: str | None) -> str:
-    label = label.strip()
+    """A label with its unit, in which powers such as those of m**2 s-2 are raised."""
+    label, raised = label.strip(), str.maketrans("-123456", "⁻¹²³⁴⁵⁶", "*^")
+    power = r"(?<=[a-zA-Z])(?<!\de)(\*\*|\^|(?=-)|(?<=\bm)|(?<=\b[ck]m))-?[1-6]\b"
+    unit = unit and re.sub(power, lambda found: found[0].translate(raised), str(unit))
     return f"{label} ({unit})" if label and unit else label or unit or ""
 
 
