@@ -116,6 +116,7 @@ def test_vertices_are_weighted_by_area(model):
 def test_nothing_local_crosses_the_fold_or_joins_the_hemispheres(model):
     places = model.locations_
     local = model.covariance(places, residual=True) - model.covariance(places)
+    local -= model.operator_.common  # a shift of the whole field, which is not local
     local /= np.sqrt(np.outer(local.diagonal(), local.diagonal()))
     beside, facing = local[:25, 5:30].diagonal(), local[:25, :V].reshape(25, 20, 5)[:, ::-1]
     assert beside.mean() > 0.2

@@ -185,7 +185,8 @@ def read(source: Any, pick: Callable[[dict[str, DataArray], list[str]], str]) ->
         dataset, prefix, name = homes[pick(variables, fields)]
         if not isinstance(source, Path):
             return take(cf.with_coordinates(dataset, name), name)
-        with reading(source, file_kind(source), RuntimeError):
+        with warnings.catch_warnings(), reading(source, file_kind(source), RuntimeError):
+            warnings.filterwarnings("ignore", "Ambiguous reference date")  # as in "since 1-1-1"
             data = take(cf.with_coordinates(dataset, name), name).load()
     for coord in data.coords.values():
         coord.attrs.pop("bounds", None)  # that variable stays behind
