@@ -239,9 +239,9 @@ def test_variables_from_their_own_files_with_their_own_masks(tmp_path):
     spread = like(PAIR, fields.domain, np.ones((200, 90)))
     assert_allclose(spread.p.mean() / spread.u.mean(), 300, rtol=0.3)
     halves = load_anomalies(PAIR.assign(p=PAIR.p * 2), ["u", "p"])
-    assert_allclose(
-        on_domain(halves, fields.domain).values[:, 42:], 2 * fields.values[:, 42:], atol=1e-8
-    )
+    with pytest.warns(UserWarning, match="their own climatology"):
+        later = on_domain(halves, fields.domain)
+    assert_allclose(later.values[:, 42:], 2 * fields.values[:, 42:], atol=1e-8)
 
 
 def test_weights_for_the_variables_replace_their_scaling():

@@ -1,5 +1,6 @@
 """The CF conventions on every route, parts that must belong together, and other kinds of file."""
 
+import gzip
 import sys
 from pathlib import Path
 
@@ -354,6 +355,8 @@ def test_files_that_other_engines_open(engine, name, tmp_path, monkeypatch):
         (b"[[1, 2], [3, 4], [5, 7]]", "JSON"),
         (b"ncols 2\nnrows 3\n1 2\n3 4\n5 7", "ESRI"),
         (b"PK\3\4" + bytes(9), "archive"),
+        (gzip.compress(b"CDF\1" + bytes(99), mtime=0), "gzipped NetCDF"),
+        (gzip.compress(b"[[1, 2], [3, 4], [5, 7]]", mtime=0), "JSON"),
         (bytes(range(99)), "binary"),
     ],
 )

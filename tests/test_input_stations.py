@@ -91,7 +91,9 @@ TABLES = {
     "day first": (parts(WIDE.reset_index()).iloc[:, [2, 1, 0, *range(3, 8)]], False, 0),
     "parts last": (parts(WIDE.reset_index()).iloc[:, [*range(3, 8), 0, 1, 2]], False, 0),
     "day of the year": (
-        WIDE.set_axis(pd.MultiIndex.from_arrays([DAYS.year, DAYS.dayofyear], names=["Yr", "DOY"])),
+        WIDE.set_axis(
+            pd.MultiIndex.from_arrays([DAYS.year, DAYS.day_of_year], names=["Yr", "DOY"])
+        ),
         False,
         0,
     ),

@@ -8,6 +8,7 @@ __all__ = ['file_kind', 'check_text']
 # %% ../../nbs/internals/49_file_kinds.ipynb #f58fcee3
 import re
 import zipfile
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -53,7 +54,7 @@ def _head(path: Path) -> bytes:
     if not path.is_file():
         return b""
     with path.open("rb") as file:
-        return file.read(512)
+        return file.read(4096)
 
 
 def file_kind(path: Path) -> str:
@@ -71,7 +72,10 @@ def check_text(path: Path) -> None:
     """Refuse, by its name, a kind of file that no format reads."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give its files, as in {path / '*.nc'}.")
-    head = _head(path)
-    for kind, (mark, remedy) in _UNREAD.items():
+    head, refused = _head(path), dict(_UNREAD)
+    with suppress(zlib.error):  # unless it is gzipped
+        head = zlib.decompressobj(wbits=31).decompress(head, 512) or head
+        refused |= {f"gzipped {kind}": (m, "Unpack it.") for kind, (m, _) in _KINDS.items() if m}
+    for kind, (mark, remedy) in refused.items():
         if re.match(mark, head, re.S):
             raise OSError(f"Cannot read {path}: it is {kind}. {remedy}")
