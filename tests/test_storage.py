@@ -56,6 +56,23 @@ def test_format_1_gives_the_first_releases_answers(name):
         assert_allclose(answer, expected[method], rtol=1e-7, err_msg=method)
 
 
+@pytest.mark.parametrize("name", ["local_globe_with_gaps", "white_stations", "local_cleaned_image"])
+def test_format_2_opens(name):
+    """Written by the first release with format 2, with `answers`. Never regenerate them."""
+    expected = json.loads((FORMATS / "format_2.json").read_text())[name]
+    model = load(FORMATS / f"format_2_{name}.npz")
+    assert model.residual_ == name.split("_")[0]
+    for method, answer in answers(model).items():
+        assert_allclose(answer, expected[method], rtol=1e-6, err_msg=method)
+    # The kernel for new places is fitted on first use, by a search that stops near its optimum.
+    between = model.locations_[:2].mean(axis=0, keepdims=True)
+    kriged = model.krige(model.mean_[:6] + 1, model.locations_[:6], between)
+    assert_allclose(np.ravel(kriged), expected["between"], rtol=0.02)
+    if "gaps" in name:  # a fitted field gets the filling that was saved
+        filled = model.impute(np.array(expected["field"], dtype=float))
+        assert_allclose(filled, expected["filled"], rtol=1e-9)
+
+
 @pytest.fixture(scope="module")
 def model():
     return CovNet("multiscale").fit(np.random.default_rng(0).normal(size=(12, 4, 3)).cumsum(axis=1))
@@ -94,6 +111,23 @@ def test_newer_format(path):
     ],
 )
 def test_entries_that_do_not_fit(path, changes, cause):
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=cause):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"local.white": None}, "lacks 'local.white'"),
+        ({"local.ranges": np.ones((2, 9))}, "do not fit together"),
+        ({"local.ranges": -np.ones((2, 2))}, "no covariance"),
+        ({"fills.std": np.ones(1)}, "filled gaps do not fit"),
+    ],
+)
+def test_a_local_residual_that_does_not_fit(tmp_path, changes, cause):
+    path = tmp_path / "model"
+    path.write_bytes((FORMATS / "format_2_local_globe_with_gaps.npz").read_bytes())
     rewrite(path, **changes)
     with pytest.raises(ValueError, match=cause):
         load(path)
