@@ -1,14 +1,10 @@
 """What the local residual costs at the size of a whole brain, and at a tenth of it."""
 
-import multiprocessing
-import sys
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-from resource import RUSAGE_SELF, getrusage
 from statistics import median
 from time import perf_counter
 
 import numpy as np
+from common import apart, peak, table
 from scipy.ndimage import gaussian_filter
 
 SHAPES, SCANS, FILLED = ((30, 30, 15), (64, 64, 33)), 225, 10
@@ -26,13 +22,6 @@ def make_scans(shape: tuple[int, ...]) -> np.ndarray:
     return scans
 
 
-def _peak() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would include the peak of the parent process
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
 def run(shape: tuple[int, ...], rounds: int) -> tuple[float, float, float, float]:
     """Seconds of the white fit, the default fit and the filling, and the process's peak bytes."""
     from covnet import CovNet
@@ -48,29 +37,20 @@ def run(shape: tuple[int, ...], rounds: int) -> tuple[float, float, float, float
     new[np.random.default_rng(1).uniform(size=new.shape) < 0.5] = np.nan
     start = perf_counter()
     model.impute(new, return_std=True)
-    return median(seconds["white"]), median(seconds["auto"]), perf_counter() - start, _peak()
+    return median(seconds["white"]), median(seconds["auto"]), perf_counter() - start, peak()
 
 
 def part(rounds: int = 3) -> str:
     """A table with a column for each size, which runs in a process of its own."""
-    results = []
-    for shape in SHAPES:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results.append(pool.submit(run, shape, rounds).result())
-    white, fit, fill, peak = np.transpose(results)
+    white, fit, fill, memory = np.transpose([apart(run, shape, rounds) for shape in SHAPES])
     rows = {
         '`CovNet(residual="white")`, seconds': white,
         "`CovNet()`, seconds": fit,
         "÷ the white fit's": fit / white,
         f"filling {FILLED} half-missing scans with error bars, seconds": fill,
         "÷ the default fit's": fill / fit,
-        "peak memory of the process, GB": peak / 1e9,
+        "peak memory of the process, GB": memory / 1e9,
     }
-    sizes = " | ".join(f"{np.prod(shape):,} locations" for shape in SHAPES)
-    lines = [f"| {SCANS} scans | {sizes} | grows by |", "| --- | ---: | ---: | ---: |"]
-    lines += [f"| {name} | {a:.1f} | {b:.1f} | {b / a:.1f} |" for name, (a, b) in rows.items()]
-    return "\n".join(lines) + "\n"
-
-
-if __name__ == "__main__":
-    print(part(*map(int, sys.argv[1:])))
+    header = [f"{SCANS} scans", *(f"{np.prod(shape):,} locations" for shape in SHAPES), "grows by"]
+    lines = [[name, *(f"{x:.1f}" for x in (a, b, b / a))] for name, (a, b) in rows.items()]
+    return table(header, *lines)

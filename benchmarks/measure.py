@@ -1,7 +1,5 @@
 """The measurements of the benchmark. Each runs in a new process, to have its own peak memory."""
 
-import resource
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +10,7 @@ import nibabel as nib
 import numpy as np
 import xarray as xr
 import xeofs
+from common import peak
 from distributed import Client, LocalCluster
 from scipy.ndimage import gaussian_filter
 from sklearn.decomposition import PCA
@@ -43,11 +42,6 @@ def make_fields(n_fields: int, shape: Shape, seed: int, smooth: bool = False) ->
     for field in fields:  # one at a time, so that making the data does not set the peak
         field += np.tensordot(rng.standard_normal(40, np.float32), patterns, 1)
     return fields
-
-
-def _peak() -> int:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -93,9 +87,9 @@ def fit(
 ) -> dict[str, float]:
     """The seconds of a fit, its peak bytes beyond the imports, and its held-out score."""
     _warm_up(method, shape, options)
-    imports, fields = _peak(), make_fields(n_fields, shape, 0, smooth)
+    imports, fields = peak(), make_fields(n_fields, shape, 0, smooth)
     seconds, model = _timed(lambda: _fit(method, fields, options))
-    memory = _peak() - imports
+    memory = peak() - imports
     score = _score(model, fields.mean(axis=0), make_fields(50, shape, 1, smooth))
     return {"seconds": seconds, "memory": memory, "data": fields.nbytes, "score": score}
 
@@ -136,9 +130,9 @@ def cohort(folder: Path, n_runs: int, n_scans: int, shape: Shape, limit: int) ->
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 40}
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=limit, **options)
     with cluster, Client(cluster):
-        before = _peak()
+        before = peak()
         seconds, lazy = _timed(lambda: fit_runs(True))
-        client = _peak() - before
+        client = peak() - before
     whole = fit_runs(False)
     return {
         "seconds": seconds,

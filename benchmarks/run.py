@@ -1,16 +1,16 @@
 """Measure speed and memory, and write the tables in benchmarks/results/. Use an idle machine."""
 
 import argparse
-import multiprocessing
 import os
 import platform
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 from typing import Any
+
+from common import apart, spread, table
 
 BRAIN, SCANS = (64, 64, 33), 225
 RECIPE = {"solver": "paper", "calibrate": False, "fit_noise": False}
@@ -24,17 +24,7 @@ def _call(name: str, *arguments: Any) -> Any:
 
 def measure(name: str, *arguments: Any) -> Any:
     """Call a function of measure.py in a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_call, name, *arguments).result()
-
-
-def table(*rows: list[str]) -> str:
-    rule = ["---", *["---:"] * (len(rows[0]) - 1)]
-    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
-
-
-def spread(ratios: Any, digits: int = 1) -> str:
-    return f"{median(ratios):.{digits}f} ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
+    return apart(_call, name, *arguments)
 
 
 def solver() -> str:
@@ -121,7 +111,7 @@ def growth() -> str:
 
 
 def cohort() -> str:
-    n_runs, limit = 50, 10**9
+    n_runs, limit = 25, 10**9
     with tempfile.TemporaryDirectory() as folder:
         result = measure("cohort", Path(folder), n_runs, SCANS, BRAIN, limit)
     hours = result["seconds"] * 1200 / n_runs / 3600

@@ -1,17 +1,14 @@
 """A fit of the size of an HCP run, beside randomised PCA. `run.py` calls `part`."""
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+from common import apart, peak, spread, table
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 from scipy.spatial import ConvexHull
 
@@ -58,14 +55,6 @@ def write_run(path: Path, shrink: int) -> list[Mesh]:
     return meshes
 
 
-def _peak() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would include the peak of the parent process
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-
-
 def fit(options: dict[str, Any] | None, path: Path, meshes: list[Mesh]) -> tuple[float, float]:
     """The seconds of a fit, and its peak memory over the data's size. `None` means PCA."""
     from sklearn.decomposition import PCA
@@ -73,7 +62,7 @@ def fit(options: dict[str, Any] | None, path: Path, meshes: list[Mesh]) -> tuple
     from covnet import CovNet
 
     CovNet(verbose=False).fit(np.random.default_rng(0).normal(size=(40, 6, 6)))
-    imports = _peak()
+    imports = peak()
     if options is None:
         values = np.ascontiguousarray(nib.load(path, mmap=False).dataobj)
         start = time.perf_counter()
@@ -81,12 +70,7 @@ def fit(options: dict[str, Any] | None, path: Path, meshes: list[Mesh]) -> tuple
     else:
         start = time.perf_counter()
         CovNet(verbose=False, **options).fit(path, locations=meshes)
-    return time.perf_counter() - start, (_peak() - imports) / 4 / np.prod(nib.load(path).shape)
-
-
-def _apart(function: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return time.perf_counter() - start, (peak() - imports) / 4 / np.prod(nib.load(path).shape)
 
 
 def part(rounds: int = 3, shrink: int = 1) -> str:
@@ -98,21 +82,19 @@ def part(rounds: int = 3, shrink: int = 1) -> str:
     }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.dtseries.nii")
-        meshes = _apart(write_run, path, shrink)
+        meshes = apart(write_run, path, shrink)
         size = nib.load(path).shape[1]
         found = np.array(
-            [[_apart(fit, own, path, meshes) for own in methods.values()] for _ in range(rounds)]
+            [[apart(fit, own, path, meshes) for own in methods.values()] for _ in range(rounds)]
         )
-    lines = [
-        f"| {size:,} locations × {SCANS:,} scans | seconds | time ÷ PCA's | peak memory ÷ data |",
-        "| --- | ---: | ---: | ---: |",
+    header = [
+        f"{size:,} locations × {SCANS:,} scans",
+        "seconds",
+        "time ÷ PCA's",
+        "peak memory ÷ data",
     ]
-    for name, (seconds, memory) in zip(methods, found.transpose(1, 2, 0), strict=True):
-        ratios = seconds / found[:, 0, 0]
-        spread = f"{median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
-        lines.append(f"| {name} | {median(seconds):.1f} | {spread} | {max(memory):.1f} |")
-    return "\n".join(lines) + "\n"
-
-
-if __name__ == "__main__":
-    print(part(*map(int, sys.argv[1:])))
+    rows = [
+        [name, f"{median(seconds):.1f}", spread(seconds / found[:, 0, 0]), f"{max(memory):.1f}"]
+        for name, (seconds, memory) in zip(methods, found.transpose(1, 2, 0), strict=True)
+    ]
+    return table(header, *rows)
