@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import stdtrit
 from tqdm.auto import trange
 
 from .._checks import warn
@@ -171,7 +172,7 @@ def refine(
     filled, std = improve(
         series, np.flatnonzero(np.isnan(values).any(axis=1)), embedding[0], slack=1
     )
-    return filled, std * (1 + _MARGIN * share)
+    return filled, std * (1 + _MARGIN * share) * stdtrit(len(values) - 1, 0.975) / 1.96
 
 # %% ../../nbs/method/30_gaps.ipynb #f1796300
 def keep_gaps(
