@@ -341,6 +341,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'covnet._fit.series._emptied': ('method/series.html#_emptied', 'covnet/_fit/series.py'),
                                     'covnet._fit.series._join': ('method/series.html#_join', 'covnet/_fit/series.py'),
                                     'covnet._fit.series._sums': ('method/series.html#_sums', 'covnet/_fit/series.py'),
+                                    'covnet._fit.series._with_stop_band': ('method/series.html#_with_stop_band', 'covnet/_fit/series.py'),
                                     'covnet._fit.series.count_rounds': ('method/series.html#count_rounds', 'covnet/_fit/series.py'),
                                     'covnet._fit.series.decorrelate': ('method/series.html#decorrelate', 'covnet/_fit/series.py'),
                                     'covnet._fit.series.find_removed': ('method/series.html#find_removed', 'covnet/_fit/series.py'),

@@ -12,6 +12,8 @@ from nilearn import signal
 from nilearn.interfaces.fmriprep import load_confounds_strategy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter
+from scipy.signal import butter, lfilter, sosfiltfilt
 
 from covnet import CovNet, load, rotate
 from covnet.cli import main
@@ -271,3 +273,20 @@ def test_the_command_line_takes_no_trend_from_subjects_and_repeats_its_warnings(
     for text in (said, Path("out/report.html").read_text("utf-8")):
         assert text.count("--detrend none") == (prefix == "map")
     assert all(line.startswith("covnet: warning: ") for line in said.splitlines())
+
+
+@pytest.mark.parametrize("n_confounds", [0, 6])
+def test_a_run_that_was_filtered_elsewhere_gets_honest_error_bars(n_confounds):
+    rng = np.random.default_rng(0)
+    noise = gaussian_filter(rng.normal(size=(700, 12, 12, 6)), (0, 1, 1, 1))
+    scans = sosfiltfilt(butter(5, 0.2, output="sos"), noise, axis=0)
+    train, new = np.moveaxis(scans[50:150], 0, -1), scans[200::10].reshape(50, -1)
+    confounds = rng.normal(size=(100, n_confounds)) if n_confounds else None
+    options = {"confounds": confounds, "detrend": None, "standardize": False}
+    run = load_bold(nib.Nifti1Image(train, np.eye(4)), np.ones((12, 12, 6), bool), **options)
+    model, seen = CovNet("multiscale").fit(run), rng.uniform(size=864) < 0.5
+    assert 15 < model.degrees_of_freedom_ < 30
+    mean, std = model.krige(new[:, seen], model.locations_[seen], model.locations_[~seen])
+    assert 0.88 < np.mean(abs(mean - new[:, ~seen]) < 1.96 * std) < 0.99
+    red = lfilter([1], [1, -0.98], noise[:100], axis=0)  # slow, but not filtered
+    assert CovNet("multiscale", residual="white").fit(red).degrees_of_freedom_ == 99

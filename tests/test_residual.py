@@ -25,7 +25,11 @@ def draw(covariance, n_fields, seed=0):
 def patchy(points, reach):
     """One large pattern, structure of a short range, and a little noise."""
     wave = np.cos(np.pi * points[:, 0])
-    return np.outer(wave, wave) + np.exp(-((cdist(points, points) / reach) ** 2)) + 0.02 * np.eye(len(points))
+    return (
+        np.outer(wave, wave)
+        + np.exp(-((cdist(points, points) / reach) ** 2))
+        + 0.02 * np.eye(len(points))
+    )
 
 
 def best_error(truth, seen):
@@ -64,7 +68,10 @@ def test_each_operation_equals_its_dense_formula(monkeypatch, neighbours, tolera
         "krige": (mean - model.mean_[~SEEN], shift),
         "impute": ((model.impute(gappy) - model.mean_)[:, ~SEEN], shift),
         "transform": (model.transform(gappy), expected @ model.components_.T / 196),
-        "likelihood": (model.score_samples(gappy), multivariate_normal(cov=inner).logpdf(centred[:, SEEN])),
+        "likelihood": (
+            model.score_samples(gappy),
+            multivariate_normal(cov=inner).logpdf(centred[:, SEEN]),
+        ),
         "apply": (model.apply(centred), centred @ dense),
         "solve": (model.solve(centred), np.linalg.solve(dense, centred.T).T),
     }

@@ -139,7 +139,8 @@ def _describe(options: _Options, fields: Fields) -> dict[str, str]:
     if "anomalies" in domain.meta:
         about["Anomalies"] = anomalies.describe_step(domain)
     if "cleaning" in domain.meta:
-        about.setdefault("Mask", "computed from the data")
+        surface = domain.kind == "surface"
+        about.setdefault("Mask", "all locations that vary" if surface else "computed from the data")
         about["Cleaning"] = Recipe(**domain.meta["cleaning"]).describe()
     return about
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 from scipy.linalg import qr
 from sklearn.utils.extmath import randomized_svd
 
@@ -130,6 +131,25 @@ def _detect(sketch: Sketch) -> tuple[np.ndarray, ...]:
     clear = steps.max() > _CLIFF and n_fields - count >= max(_LEFT * n_fields, 2 * N_FOLDS)
     return (vectors[:, :count],) if clear and missing else ()
 
+# %% ../../nbs/method/21_series.ipynb #5b16beaa
+_STOPPED = 3e-4  # of the pass band's power; hourly weather, unfiltered, keeps ten times as much
+_PASSED = 0.05  # the pass band ends where the power stays below this share
+_LENGTHS = 30, 2000  # a shorter run shows no spectrum, and in a longer one few scans are near a cut
+
+
+def _with_stop_band(run: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The basis (T, p) of what a run (T, m) lacks, with any frequencies that a filter took."""
+    length, n_removed = basis.shape
+    if length - n_removed < _LENGTHS[0] or length > _LENGTHS[1]:
+        return basis
+    waves = dct(np.eye(length), norm="ortho")[:, 1:]
+    left = np.linalg.qr(np.hstack([basis, waves])).Q[:, n_removed:]
+    power = np.einsum("tj,tj->j", left, run @ run.T @ left)
+    level, floor = np.quantile(power, 0.9), np.median(power[len(power) // 2 :])
+    count = int(np.flatnonzero(power >= _PASSED * level)[-1]) + 1
+    filtered = floor < _STOPPED * level and level > power.mean() / 10 and count >= 2 * N_FOLDS
+    return np.hstack([basis, left[:, count:]]) if filtered else basis
+
 # %% ../../nbs/method/21_series.ipynb #c726fc14
 def find_removed(sketch: Sketch, recorded: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, ...]:
     """For each run, a basis (T, p) of the signals in time that it lacks; () if there are none."""
@@ -138,5 +158,7 @@ def find_removed(sketch: Sketch, recorded: Sequence[np.ndarray] = ()) -> tuple[n
         runs = np.split(sketch.sample, np.cumsum(list(map(len, bases)))[:-1])
         left = sum(np.sum((basis.T @ run) ** 2) for basis, run in zip(bases, runs, strict=True))
         if left < _EMPTY * sum(basis.shape[1] for basis in bases):  # an average signal has 1
-            return bases
-    return _detect(sketch)
+            return tuple(map(_with_stop_band, runs, bases))
+    constant = np.full((len(sketch.sample), 1), len(sketch.sample) ** -0.5)
+    basis = _with_stop_band(sketch.sample, *_detect(sketch) or [constant])
+    return () if basis is constant else (basis,)
