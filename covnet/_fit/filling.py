@@ -118,7 +118,7 @@ def _design(missing: np.ndarray, like: np.ndarray, points: np.ndarray) -> tuple[
         gaps = gaps[:, ::-1]
     hidden = gaps & seen
     distances = np.square(points - points[hidden.sum(axis=0).argmax()]).sum(axis=1)
-    region = np.sort(np.argsort(distances, kind="stable")[: _TRIAL_VALUES // len(rows)])
+    region = np.sort(np.argsort(distances, kind="stable")[: _TRIAL_VALUES // max(len(rows), 8)])
     useful = hidden[:, region].any(axis=1)
     return rows[useful], region, hidden[useful][:, region]
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .reduction import Block, make_blocks
+from .._space.threads import in_parallel
 
 # %% ../../nbs/method/20_folds.ipynb #5a9f6c32
 N_FOLDS = 5  # a split then has 80 % of the fields, which is near enough to correct for
@@ -33,11 +34,17 @@ def inner_products(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
     """The float64 inner products (m, n) of fields (m, D) with fields (n, D), under weights (D,)."""
     total = weights.new_zeros(len(first), len(second), dtype=torch.float64)
     even = bool((weights == weights[0]).all())
-    a, b, roots = (cast(Any, x.numpy() if x.is_cpu else x) for x in (first, second, weights.sqrt()))
-    for part in (slice(start, start + 4096) for start in range(0, len(weights), 4096)):
+    tensors = first, second, weights.sqrt(), total
+    a, b, roots, sums = (cast(Any, x.numpy() if x.is_cpu else x) for x in tensors)
+
+    def product(start: int) -> Any:
+        part = slice(start, start + 4096)
         left = a[:, part] if even else a[:, part] * roots[part]
         right = left if first is second else b[:, part] if even else b[:, part] * roots[part]
-        total += torch.as_tensor(left @ right.T, device=total.device)
+        return left @ right.T
+
+    for term in in_parallel(product, range(0, len(weights), 4096)):
+        sums += term
     return total * weights[0] if even else total
 
 # %% ../../nbs/method/20_folds.ipynb #83e0356e

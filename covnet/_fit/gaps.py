@@ -24,6 +24,7 @@ from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
 from .._space.posterior import ENOUGH, Posterior, same_gaps
 from .._space.residual import Sites
+from .._space.threads import one_blas_thread
 from ..conditioning import posteriors
 from ..domain import Fields
 from ..operator import Operator
@@ -109,6 +110,7 @@ def _sites(splits: Splits, models: list[Split], tuning: Tuning, fold: int) -> Si
     return Sites(splits.folds.means[fold], loadings, residual)
 
 
+@one_blas_thread()
 def _refill(series: Series, drawn: np.ndarray, rng: np.random.Generator, last: bool) -> None:
     """Put new predictions and draws in the gaps, and standard deviations in the `last` round."""
     missing = np.isnan(series.values)

@@ -27,6 +27,7 @@ from .folds import Folds
 from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
 from .._space.smoothing import smooth
+from .._space.threads import in_parallel
 from ..eigen import gram_matrix
 from ..models import Multiscale
 
@@ -168,12 +169,15 @@ def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor
     for split, coefficients in enumerate(scale.coefficients):
         held = folds.fold == split
         mix[held] = (coefficients[:rank] @ scale.cross[:, held]).T @ coefficients[:rank]
-    mixture, left = mix.to(smoothed.dtype).cpu().numpy(), []
-    for rows, smooths in zip(folds.rows.split(4096, 1), smoothed.split(4096, 1), strict=True):
-        residual = mixture @ smooths.cpu().numpy()
-        residual -= rows.cpu().numpy()
-        left.append(np.einsum("ij,ij->j", residual, residual) / folds.n_fields)
-    weights, variance = folds.weights.double().cpu().numpy(), np.concatenate(left).astype(float)
+    mixture = mix.to(smoothed.dtype).cpu().numpy()
+
+    def left(pair: tuple[Tensor, Tensor]) -> np.ndarray:
+        residual = mixture @ pair[1].cpu().numpy()
+        residual -= pair[0].cpu().numpy()
+        return np.einsum("ij,ij->j", residual, residual) / folds.n_fields
+
+    parts = in_parallel(left, zip(folds.rows.split(2048, 1), smoothed.split(2048, 1), strict=True))
+    weights, variance = folds.weights.double().cpu().numpy(), np.concatenate([*parts], dtype=float)
     leverage, reach = noise_shares(components.cpu().numpy(), weights)
     along = np.average(scale.spectra.held_out[:, :rank], axis=0, weights=folds.sizes)
     return Variances(

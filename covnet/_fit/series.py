@@ -16,6 +16,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from .folds import N_FOLDS
 from .reduction import map_reduce
+from .._space.threads import one_blas_thread
 
 # %% ../../nbs/method/21_series.ipynb #56689e4e
 _LOCATIONS = 2048  # averages over that many are good to a few per cent
@@ -47,7 +48,8 @@ def make_sketch(values: Any, weights: np.ndarray) -> Sketch:
     mean = sums / len(values)
     sample = np.nan_to_num(sample - mean[columns]) * np.sqrt(weights[columns])
     sample /= np.linalg.norm(sample) / len(sample) ** 0.5 or 1
-    vectors, roots, _ = randomized_svd(sample, min(_MODES, *sample.shape), random_state=0)
+    with one_blas_thread():
+        vectors, roots, _ = randomized_svd(sample, min(_MODES, *sample.shape), random_state=0)
     return Sketch(mean, sample, vectors * roots)
 
 # %% ../../nbs/method/21_series.ipynb #c280d2ab

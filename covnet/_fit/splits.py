@@ -106,7 +106,8 @@ class Splits:
     def without(self, fold: int, held: np.ndarray) -> Split:
         """The split of a fold, for use on `held` (n, D): some or all of that fold's fields."""
         folds, functions = self.folds, self.components(fold).cpu().numpy()
-        own = project(held, folds.means[-1], folds.scale, functions, folds.weights.cpu().numpy())[1]
+        about = folds.means[-1], folds.scale, functions, folds.weights.cpu().numpy()
+        own = sum(project(part, *about)[1] for part in np.array_split(held, 3))  # to save memory
         others = (self.variance * folds.n_fields - own) / (folds.n_fields - len(held))
         others = self._steadied(np.maximum(others, 0.02 * self.variance))  # against rounding
         roots = np.sqrt(self.eigenvalues[: len(functions)]).astype(functions.dtype)

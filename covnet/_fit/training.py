@@ -23,7 +23,8 @@ from .outliers import describe_outliers
 from .paper_solver import fit_paper
 from .series import Sketch, count_rounds, find_removed, independent_fields, make_sketch
 from .settings import Settings, make_rng
-from .tuning import add_residual
+from .splits import Split, Splits
+from .tuning import Tuning, add_residual, tune
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
 from .._space.metric import embed
@@ -305,19 +306,17 @@ def _record(candidate: Candidate, data: _Data, selection: dict[str, Any]) -> dic
     }
 
 # %% ../../nbs/method/35_training.ipynb #83a86a5b
-def _with_residual(
+def _tune_residual(
     operator: Operator, candidate: Candidate, data: _Data, settings: Settings
-) -> tuple[Operator, float]:
-    """The operator with the residual that is asked for or preferred, and a local one's gain."""
-    components = candidate.split_components
+) -> tuple[Tuning, Split]:
+    components, folds = candidate.split_components, data.folds
     if components is None or not (settings.calibrate or candidate.smoothing is not None):
         components = lambda _: torch.as_tensor(operator.components)  # noqa: E731
     values = data.predicted if data.drawn is None else data.drawn
+    variances = operator.eigenvalues / folds.scale**2, operator.residual_values / folds.scale**2
+    splits = Splits(values, folds, components, *variances, *operator.embedding)
     gappy = data.fields.values if data.has_gaps and not data.removed else None
-    insist = settings.residual == "local" or data.fills is not None
-    fitted, gain = add_residual(operator, values, data.folds, components, gappy, insist)
-    fitted = replace(fitted, kriged=True)  # between stations that wins with a white residual too
-    return keep_gaps(fitted, data.fields.values, data.fills) if data.fills else fitted, gain
+    return tune(splits, gappy), splits.whole
 
 # %% ../../nbs/method/35_training.ipynb #052c6171
 def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]:
@@ -329,7 +328,15 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     chosen = candidates[selection["architecture"]]
     operator, record = _make_operator(chosen, data, settings), _record(chosen, data, selection)
     if settings.tries_local:
-        operator, selection["local_gain"] = _with_residual(operator, chosen, data, settings)
+        tuning, whole = _tune_residual(operator, chosen, data, settings)
+        means = (data.folds.weights.to(chosen.table) @ chosen.table).double() @ operator.directions
+        del candidates, chosen  # the smoothed fields make room for the residual's patterns
+        if tuning.preferred or settings.residual == "local" or data.fills:
+            operator = add_residual(operator, tuning, whole, means.cpu().numpy())
+        if data.fills:
+            operator = keep_gaps(operator, data.fields.values, data.fills)
+        # Between stations, kriging beats the basis's own values even with a white residual.
+        operator, selection["local_gain"] = replace(operator, kriged=True), tuning.gain
     for message in record["warnings"]:
         warn(message)
     return operator, record

@@ -6,19 +6,18 @@
 __all__ = ['Tuning', 'tune', 'add_residual']
 
 # %% ../../nbs/method/27_tuning.ipynb #3bbd6610
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 from scipy.optimize import minimize
-from torch import Tensor
 
 from .folds import Folds
 from .splits import Split, Splits
 from .._space.metric import nearest, shuffled, squared_offsets
 from .._space.residual import TAPERS, Residual
+from .._space.threads import one_blas_thread
 from ..operator import Operator
 
 # %% ../../nbs/method/27_tuning.ipynb #19be3f19
@@ -132,6 +131,7 @@ def _blocks(splits: Splits, gappy: np.ndarray | None) -> Iterator[_Block]:
             places = among[_choose(points[among], points[among[number % len(among)]], size)]
             whole = held[:, places][seen[:, places].all(axis=1)] - folds.means[fold][places]
             yield _Block(split, places, points, splits.axes, whole / folds.scale)
+        del split, held, seen  # before the next fold's are made
 
 # %% ../../nbs/method/27_tuning.ipynb #b047098a
 _USED = np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 0, 0]])  # the bands of each taper
@@ -215,6 +215,7 @@ class Tuning:
 _WORTHWHILE = 0.01
 
 
+@one_blas_thread()
 def tune(splits: Splits, gappy: np.ndarray | None = None) -> Tuning:
     """Tune on the splits' fields, or on what was observed of them if `gappy` (N, D) is given."""
     search = _Search(splits, list(_blocks(splits, gappy)))
@@ -231,38 +232,24 @@ def tune(splits: Splits, gappy: np.ndarray | None = None) -> Tuning:
 _PAIRED = 512  # places, whose pairs estimate the local part's share in the domain's mean
 
 
-def _common(operator: Operator, local: Residual, folds: Folds) -> float:
+def _common(operator: Operator, local: Residual, folds: Folds, means: np.ndarray) -> float:
     """The variance of the fields' mean over the domain that the model lacks."""
     weights = operator.domain.weights
     observed = float((folds.rows @ folds.weights).square().sum()) * folds.scale**2 / folds.n_fields
     some = np.random.default_rng(0).permutation(len(weights))[:_PAIRED]
     pairs = np.outer(weights[some], weights[some]) * (1 - np.eye(len(some)))
     nearby = np.average(local[some].matrix, weights=pairs) * (1 - weights @ weights)
-    held = operator.eigenvalues @ (operator.components @ weights) ** 2 + weights**2 @ local.variance
+    held = operator.eigenvalues @ means**2 + weights**2 @ local.variance
     return float(np.clip(observed - held - nearby, 0, weights @ local.variance / 10))
 
 # %% ../../nbs/method/27_tuning.ipynb #6977152d
-def add_residual(
-    operator: Operator,
-    values: Any,
-    folds: Folds,
-    components: Callable[[int], Tensor],
-    gappy: np.ndarray | None = None,
-    insist: bool = False,
-) -> tuple[Operator, float]:
-    """The operator with a local residual, if it is preferred or we `insist`, and the gain.
+def add_residual(operator: Operator, tuning: Tuning, whole: Split, means: np.ndarray) -> Operator:
+    """An operator with a white residual, given a local one from the split that has all fields.
 
-    The operator has a white residual, and the other arguments are those of `Splits` and `tune`.
+    `means` (k,) are those of its eigenfunctions over the domain.
     """
-    variances = operator.eigenvalues / folds.scale**2, operator.residual_values / folds.scale**2
-    splits = Splits(values, folds, components, *variances, *operator.embedding)
-    tuning = tune(splits, gappy)
-    if tuning.preferred or insist:
-        local = tuning.residual(splits.whole, *operator.embedding)
-        common = _common(operator, local, folds)
-        kept = 1 - common / (operator.domain.weights @ local.variance)
-        local = replace(local, gains=kept * local.gains, white=kept * local.white)
-        operator = replace(
-            operator, local=local, residual_values=local.variance + common, common=common
-        )
-    return operator, tuning.gain
+    local = tuning.residual(whole, *operator.embedding)
+    common = _common(operator, local, whole.folds, means)
+    kept = 1 - common / (operator.domain.weights @ local.variance)
+    local = replace(local, gains=kept * local.gains, white=kept * local.white)
+    return replace(operator, local=local, residual_values=local.variance + common, common=common)

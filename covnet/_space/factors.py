@@ -6,17 +6,16 @@
 __all__ = ['EXACT', 'NEIGHBOURS', 'Factor', 'White', 'Dense', 'Sparse', 'unshared', 'factorise']
 
 # %% ../../nbs/internals/15_factors.ipynb #9a13e51c
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
 from .metric import closest, nearest, nearest_earlier, shuffled
 from .residual import Residual
+from .threads import in_parallel
 
 # %% ../../nbs/internals/15_factors.ipynb #f88feec5
 class White:
@@ -128,8 +127,7 @@ def _regress(
 
     nearby = np.lexsort((residual.points[places] // 8).T)  # this order and size suit the cache
     step = max(2**16 // unit.size, 1)
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        list(pool.map(regress, np.split(nearby, range(step, len(nearby), step))))
+    list(in_parallel(regress, np.split(nearby, range(step, len(nearby), step))))
     return weights, np.sqrt(np.maximum(variances, residual.white[places]))
 
 # %% ../../nbs/internals/15_factors.ipynb #258c11b1

@@ -10,6 +10,7 @@ import numpy as np
 
 from .factors import factorise
 from .residual import Sites
+from .threads import one_blas_thread
 
 # %% ../../nbs/internals/16_posterior.ipynb #f28d07f9
 class Posterior:
@@ -90,6 +91,7 @@ def same_gaps(missing: np.ndarray) -> list[list[int]]:
     return list(patterns.values())
 
 
+@one_blas_thread()
 def fill(sites: Sites, values: np.ndarray, with_std: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Fields (N, n) with their gaps filled, and standard deviations (all 0 unless asked for)."""
     missing = np.isnan(values)
