@@ -94,7 +94,7 @@ def others() -> str:
 
 def growth() -> str:
     cases = [(SCANS, (30, 30, 15)), (SCANS, BRAIN), (SCANS, (138, 138, 71)), (10 * SCANS, BRAIN)]
-    rounds = [[measure("fit", "CovNet", *case, {}) for case in cases] for _ in range(3)]
+    rounds = [[measure("fit", "CovNet", *case, {}) for case in cases] for _ in range(2)]
     steps = {
         "13,500 → 135,168 locations, 225 fields": (0, 1),
         "135,168 → 1,352,124 locations, 225 fields": (1, 2),

@@ -92,16 +92,16 @@ def read_results(part: str, folder: str | Path = "results/standard") -> pd.DataF
 
 # %% ../nbs/studies/65_study.ipynb #5cda75d8
 _REPLICATES = {
-    "defaults": 25,
+    "defaults": 10,
     "table2d": 3,
     "recipe": 1,
     "table3d": 3,
     "baselines": 10,
-    "resolution": 3,
-    "sample_size": 3,
-    "smoothness": 3,
-    "solvers": 3,
-    "mean": 3,
+    "resolution": 2,
+    "sample_size": 2,
+    "smoothness": 2,
+    "solvers": 2,
+    "mean": 2,
     "eigen": 1,
 }
 
@@ -124,7 +124,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(_REPLICATES)} (default: all)")
     add("-o", "--output", type=Path, default="results", help="the folder (default: results)")
-    add("--replicates", type=int, help="data sets for each case (default: 1 to 25, by part)")
+    add("--replicates", type=int, help="data sets for each case (default: 1 to 10, by part)")
     add("--jobs", type=int, help="processes; -1 for all cores (default: 1, or the whole cluster)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     sizes = parser.add_mutually_exclusive_group()

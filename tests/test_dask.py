@@ -45,8 +45,11 @@ def test_a_fit_reads_the_data_three_times():
         return block
 
     lazy = da.from_array(X[:200], chunks=(20, 16, 16)).map_blocks(read, meta=np.empty((0, 0, 0)))
-    CovNet("multiscale").fit(lazy)
+    CovNet("multiscale", residual="white").fit(lazy)
     assert sum(reads) == 3 * 200
+    reads.clear()
+    CovNet("multiscale").fit(lazy)  # tuning the residual reads a chunk for each of its two folds
+    assert sum(reads) == 5 * 200
 
 
 def test_losing_a_worker_changes_nothing(tmp_path):
