@@ -346,3 +346,10 @@ def test_the_versions_of_an_era5_download_are_merged(tmp_path):
     )
     expected = split.fillna(0).where(split.notnull().any(["lat", "lon"]))
     xr.testing.assert_equal(xr.load_dataarray(tmp_path / "b.nc"), expected)
+
+
+def test_a_short_record_with_gaps_should_be_filled_before_its_anomalies():
+    rng, time = np.random.default_rng(0), pd.date_range("2000-01", periods=48, freq="MS")
+    data = xr.DataArray(rng.normal(size=(48, 20)), {"time": time}, ("time", "x"))
+    with pytest.warns(UserWarning, match="about 3[0-4] values.*12 terms.*raw fields first"):
+        load_anomalies(data.where(rng.uniform(size=data.shape) > 1 / 3))

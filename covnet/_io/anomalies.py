@@ -111,6 +111,7 @@ def _choose_cycle(clock: _Clock, cycle: str | Sequence[str] | None) -> list[str]
 
 # %% ../../nbs/internals/47_anomalies.ipynb #5e73a86d
 _SLIGHT, _PRIOR = 1e-8, 0.01
+_DOUBTFUL = 0.05  # of the anomalies' variance: the error that gaps add to the climatology
 
 
 def _total(function: Callable, values: Values, design: np.ndarray, *shared: Any) -> np.ndarray:
@@ -162,6 +163,13 @@ def _regress(values: Values, design: np.ndarray, frequency: np.ndarray, smooth: 
     """The coefficients (p, D) of each location, from the values that it has."""
     moments, (counts,) = np.split(_total(_moments, values, design), [-1])
     coefficients = _solve((design.T @ design)[None], moments[None], frequency, smooth)[0]
+    seen, n_terms = np.median(counts), np.linalg.matrix_rank(design, 1e-8 * len(design) ** 0.5)
+    if n_terms * (1 / seen - 1 / len(design)) > _DOUBTFUL:
+        warn(
+            f"With its gaps, this record has about {seen:.0f} values at a location for {n_terms} "
+            "terms of climatology. Fills of these anomalies will be poor, and their error bars "
+            "too narrow. Fill the raw fields first, and then take anomalies."
+        )
     gappy, step = np.flatnonzero(counts < len(design)), 1 + 2**24 // design.shape[1] ** 2
     for columns in (gappy[start : start + step] for start in range(0, len(gappy), step)):
         grams, own = _total(_grams, values, design, columns), moments.T[columns, :, None]

@@ -241,11 +241,11 @@ def as_fields(
         gap. Images are taken as they are; `covnet.fmri.load_bold` cleans them.
     locations : (D, d) array-like, DataFrame or path, optional
         Matched to the columns of `X` by name if both name their points.
-    weights : array-like, DataArray, image, path, name of a variable, "uniform" or dict, optional
+    weights : array-like, DataArray, image, path, str or dict, optional
         One for each location. By default cell areas on a latitude-longitude grid, else equal.
         A dict gives a number for each of several variables, in place of their equal variances.
-    mask : array-like, DataArray, image, path or name of a variable, optional
-        Locations where it is 0 or NaN are left out.
+    mask : array-like, DataArray, image, path or str, optional
+        Locations where it is 0 or NaN are left out. Like `weights`, it may name a variable.
     var : str or list of str, optional
         The variable of a Dataset or a file that holds several, the column of a long table, or the
         sheet of a workbook. Several variables of a Dataset are fitted together.
