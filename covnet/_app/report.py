@@ -46,7 +46,7 @@ def _summary(model: Any) -> Iterator[tuple[str, str]]:
     if model.n_regressors_:
         yield (
             "Degrees of freedom",
-            f"{model.degrees_of_freedom_:,}, after {model.n_regressors_:,} regressors and waves",
+            f"{model.degrees_of_freedom_:,}; regressors and filters took {model.n_regressors_:,}",
         )
     yield "Missing", f"{100 * model.missing_share_:.3g} % of the values"
 
