@@ -23,16 +23,16 @@ from covnet.simulation import paper_grid, simulate
 Shape = tuple[int, ...]
 
 
-def make_fields(n_fields: int, shape: Shape, seed: int, smooth: bool = False) -> np.ndarray:
+def make_fields(n_fields: int, shape: Shape, seed: int, kind: str = "detailed") -> np.ndarray:
     """A rotated Brownian sheet in 2D. In 3D, 40 smooth patterns under heavy noise, in float32.
 
-    With `smooth` the patterns are four times wider and a third as strong, which calls for wide
-    smoothing.
+    "smooth" patterns are four times wider and a third as strong, which calls for wide smoothing.
+    "correlated" adds noise that neighbours share, which calls for the local residual.
     """
     if len(shape) == 2:
         sheet = simulate(rotated(brownian_sheet), paper_grid(shape[0]), n_fields, random_state=seed)
         return sheet.reshape(n_fields, *shape)
-    patterns = np.empty((40, *shape), np.float32)
+    patterns, smooth = np.empty((40, *shape), np.float32), kind == "smooth"
     for k, pattern in enumerate(patterns):
         noise = np.random.default_rng(k).standard_normal(shape, np.float32)
         gaussian_filter(noise, shape[0] / (8 if smooth else 32), output=pattern, mode="wrap")
@@ -41,6 +41,8 @@ def make_fields(n_fields: int, shape: Shape, seed: int, smooth: bool = False) ->
     fields = rng.standard_normal((n_fields, *shape), np.float32)
     for field in fields:  # one at a time, so that making the data does not set the peak
         field += np.tensordot(rng.standard_normal(40, np.float32), patterns, 1)
+        if kind == "correlated":
+            field += 8 * gaussian_filter(rng.standard_normal(shape, np.float32), 1)
     return fields
 
 
@@ -83,22 +85,23 @@ def _warm_up(method: str, shape: Shape, options: dict[str, Any]) -> None:
 
 
 def fit(
-    method: str, n_fields: int, shape: Shape, options: dict[str, Any], smooth: bool = False
-) -> dict[str, float]:
-    """The seconds of a fit, its peak bytes beyond the imports, and its held-out score."""
+    method: str, n_fields: int, shape: Shape, options: dict[str, Any], kind: str = "detailed"
+) -> dict[str, Any]:
+    """The seconds of a fit, its peak bytes beyond the imports, its held-out score and residual."""
     _warm_up(method, shape, options)
-    imports, fields = peak(), make_fields(n_fields, shape, 0, smooth)
+    imports, fields = peak(), make_fields(n_fields, shape, 0, kind)
     seconds, model = _timed(lambda: _fit(method, fields, options))
     memory = peak() - imports
-    score = _score(model, fields.mean(axis=0), make_fields(50, shape, 1, smooth))
-    return {"seconds": seconds, "memory": memory, "data": fields.nbytes, "score": score}
+    score = _score(model, fields.mean(axis=0), make_fields(50, shape, 1, kind))
+    result = {"seconds": seconds, "memory": memory, "data": fields.nbytes, "score": score}
+    return result | {"residual": getattr(model, "residual_", "")}
 
 
 def take_turns(
-    fits: dict[str, tuple], n_fields: int, shape: Shape, n_rounds: int, smooth: bool = False
+    fits: dict[str, tuple], n_fields: int, shape: Shape, n_rounds: int, kind: str = "detailed"
 ) -> dict[str, np.ndarray]:
     """The seconds of each (method, options) in each round, on the same fields."""
-    fields = make_fields(n_fields, shape, 0, smooth)
+    fields = make_fields(n_fields, shape, 0, kind)
     for method, options in fits.values():
         _warm_up(method, shape, options)
     rounds = [

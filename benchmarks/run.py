@@ -15,7 +15,7 @@ from common import apart, spread, table
 BRAIN, SCANS = (64, 64, 33), 225
 RECIPE = {"solver": "paper", "calibrate": False, "fit_noise": False}
 WHITE = {"residual": "white"}
-ROUNDS = 5
+ROUNDS, BRAIN_ROUNDS = 5, 11
 
 
 def _call(name: str, *arguments: Any) -> Any:
@@ -61,20 +61,15 @@ def costs() -> str:
 def brain() -> str:
     pca, rows = "scikit-learn, randomised PCA, 30 components", []
     fits = {pca: ("PCA", {}), '`residual="white"`': ("CovNet", WHITE), "`CovNet()`": ("CovNet", {})}
-    for smooth in (False, True):
-        seconds = measure("take_turns", fits, SCANS, BRAIN, ROUNDS, smooth)
+    for kind in ("detailed", "smooth", "correlated"):
+        seconds = measure("take_turns", fits, SCANS, BRAIN, BRAIN_ROUNDS, kind)
         for name, (method, options) in fits.items():
-            result = measure("fit", method, SCANS, BRAIN, options, smooth)
-            rows.append(
-                [name, "smooth" if smooth else "detailed", f"{median(seconds[name]):.1f}"]
-                + [
-                    spread(seconds[name] / seconds[pca], 2),
-                    f"{result['memory'] / result['data']:.1f}",
-                ]
-                + [f"{result['score']:.3f}"]
-            )
-    header = ["", "patterns", "seconds", "time ÷ PCA's", "peak memory ÷ data", "held-out score"]
-    return table(header, *rows)
+            result = measure("fit", method, SCANS, BRAIN, options, kind)
+            times = [f"{median(seconds[name]):.1f}", spread(seconds[name] / seconds[pca], 2)]
+            others = [f"{result['memory'] / result['data']:.2f}", f"{result['score']:.3f}"]
+            rows.append([name, kind, result["residual"], *times, *others])
+    measures = ["seconds", "time ÷ PCA's", "peak memory ÷ data", "held-out score"]
+    return table(["", "data", "residual", *measures], *rows)
 
 
 def others() -> str:

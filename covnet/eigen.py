@@ -11,6 +11,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from ._space.threads import by_blocks
+
 # %% ../nbs/method/13_eigen.ipynb #a6603b31
 def gram_matrix(basis_values: Tensor, weights: Tensor) -> Tensor:
     """The float64 inner products (R, R) of a basis (D, R) under weights (D,)."""
@@ -53,9 +55,15 @@ def decompose(factor: Tensor, gram: Tensor, tolerance: float = 1e-10) -> tuple[T
 # %% ../nbs/method/13_eigen.ipynb #c50af262
 def orient(basis_values: Tensor, directions: Tensor) -> Tensor:
     """Flip directions (R, k) so that each function's extreme value on the basis (D, R) is > 0."""
-    blocks = (block @ directions.to(block.dtype) for block in basis_values.split(4096))
-    extremes = torch.cat([torch.stack([part.amin(dim=0), part.amax(dim=0)]) for part in blocks])
-    return torch.where(extremes.amax(dim=0) >= -extremes.amin(dim=0), directions, -directions)
+    values = basis_values.detach().cpu().numpy()
+    mix = directions.detach().cpu().numpy().T.astype(values.dtype)
+
+    def extremes(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        functions = mix @ values[part].T
+        return functions.max(axis=1), -functions.min(axis=1)
+
+    highest, deepest = np.max(by_blocks(extremes, len(values), 4096), axis=0)
+    return directions * directions.new_tensor(np.where(highest >= deepest, 1, -1))
 
 # %% ../nbs/method/13_eigen.ipynb #16b18043
 def box_points(

@@ -67,7 +67,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The most steps of the fast solver, or the number of epochs of the paper's.
     random_state : int, NumPy generator or None
     device : str
-        The torch device for the fit and for the basis.
+        The torch device that trains a network and keeps the basis. The rest runs on the CPU.
     verbose : bool or "auto"
         Whether a fit shows a progress bar. "auto" does in a terminal or a notebook.
 

@@ -1,6 +1,8 @@
 """Lazy data and clusters give what memory gives."""
 
 import os
+import subprocess
+import sys
 
 import dask.array as da
 import numpy as np
@@ -20,6 +22,14 @@ X = simulate(matern(0.5, 0.3), grid_domain((16, 16)).locations, 1500, noise=0.5)
 @pytest.fixture(scope="module")
 def in_memory():
     return CovNet("multiscale").fit(X)
+
+
+def test_the_tasks_of_a_worker_do_not_load_torch():
+    script = (
+        "import sys, numpy as np; from covnet._fit.reduction import make_block;"
+        "make_block(np.eye(3, 40_000), np.ones(40_000), 2); sys.exit('torch' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_thin_factor_keeps_the_eigenvalues(in_memory):

@@ -10,6 +10,7 @@ import pytest
 import torch
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -264,6 +265,28 @@ def test_no_tensor_falls_back_on_the_default_device(options):
     expected = clone(estimator).fit(X).covariance(GRID + 0.01)
     with torch.device("meta"), torch.no_grad():
         assert_array_equal(estimator.fit(X).covariance(GRID + 0.01), expected)
+
+
+def test_the_number_of_threads_does_not_change_a_fit(monkeypatch):
+    rng = np.random.default_rng(0)
+    fields = gaussian_filter(rng.normal(size=(25, 200, 190)), (0, 3, 3))
+    fields += 0.1 * rng.normal(size=fields.shape)
+    fits = []
+    for n_threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda n=n_threads: n)
+        fits.append(CovNet(residual="local").fit(fields))
+    assert fits[0].selection_["smoothing"] > 0
+    assert_array_equal(fits[0].components_, fits[1].components_)
+    assert_array_equal(fits[0].operator_.local.patterns, fits[1].operator_.local.patterns)
+    assert_array_equal(fits[0].operator_.residual_values, fits[1].operator_.residual_values)
+
+
+def test_a_fit_through_gaps_does_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
+    gappy = np.where(np.random.default_rng(0).uniform(size=X.shape) < 0.1, np.nan, X)
+    estimator, eigh = CovNet("multiscale", residual="white"), np.linalg.eigh
+    expected = clone(estimator).fit(gappy).eigenvalues_
+    monkeypatch.setattr(np.linalg, "eigh", lambda a: (eigh(a)[0], -eigh(a)[1]))
+    assert_allclose(estimator.fit(gappy).eigenvalues_, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("architecture", ["multiscale", "shallow"])

@@ -6,9 +6,9 @@
 __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 
 # %% ../../nbs/method/24_multiscale.ipynb #a58c2db7
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -23,53 +23,77 @@ from covnet._fit.calibration import (
     noise_level,
     noise_shares,
 )
-from .folds import Folds
+from .folds import Folds, combine, inner_products
 from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
-from .._space.smoothing import smooth
-from .._space.threads import in_parallel
-from ..eigen import gram_matrix
+from .._space.smoothing import smooth, smooth_onto, thin
+from .._space.threads import by_blocks, in_parallel, one_blas_thread
 from ..models import Multiscale
 
 # %% ../../nbs/method/24_multiscale.ipynb #115ce37d
 MAX_RANK = 100  # of a basis whose size is left open: later components hardly change a score
 
 
-def _coefficients(folds: Folds, gram: Tensor, split: int, rank: int) -> Tensor:
-    """Combinations (k, M) of rows with this Gram matrix that are a split's components."""
-    train, weight = folds.fold != split, folds.training[split].max()
-    centred = folds.centre(folds.centre(gram, split).T[train], split)[:, train]
-    eigenvalues, vectors = torch.linalg.eigh(weight * centred)
+def _coefficients(
+    folds: Folds, gram: np.ndarray, splits: Iterable[int], rank: int
+) -> list[np.ndarray]:
+    """Each split's components, as combinations (k, M) of the rows that have this Gram matrix."""
     # Below this level an eigenvalue is rounding error in the inner products.
     floor = max(10 * torch.finfo(folds.rows.dtype).eps, 1e-10) * gram.trace() / folds.n_fields
-    rank = min(rank, int((eigenvalues > floor).sum()))
-    coefficients = gram.new_zeros(rank, len(gram))
-    coefficients[:, train] = (vectors.flip(1) * (weight / eigenvalues.flip(0)).sqrt())[:, :rank].T
-    return coefficients
+    ones, training = folds.ones.cpu().numpy(), folds.training.cpu().numpy()
+
+    def solve(split: int) -> np.ndarray:
+        train, weight = training[split] > 0, training[split].max()
+        centred, mean = gram[train][:, train], ones[train] * weight**0.5
+        for _ in "rows", "columns":
+            centred = (centred - np.outer(centred @ mean, mean)).T
+        eigenvalues, vectors = np.linalg.eigh(weight * centred)
+        kept = np.flatnonzero(eigenvalues > floor)[::-1][:rank]
+        # A fixed sign, so that the draws in gaps do not depend on which LAPACK is in use.
+        signs = np.where(np.cos(np.arange(len(vectors))) @ vectors[:, kept] < 0, -1, 1)
+        coefficients = np.zeros((len(kept), len(gram)))
+        coefficients[:, train] = (vectors[:, kept] * signs * np.sqrt(weight / eigenvalues[kept])).T
+        return coefficients
+
+    return in_parallel(solve, splits)
 
 # %% ../../nbs/method/24_multiscale.ipynb #b40cf673
+_Products = tuple[np.ndarray, np.ndarray]  # of smoothed rows: with themselves, and with plain ones
+
+
 @dataclass(frozen=True, eq=False)
 class _Scale:
     bandwidth: float
     strength: float
-    gram: Tensor
-    cross: Tensor
-    coefficients: list[Tensor]
+    gram: np.ndarray
+    cross: np.ndarray
+    coefficients: list[np.ndarray]
     spectra: Spectra
 
 
 def _scale(
-    folds: Folds, bandwidth: float, strength: float, gram: Tensor, cross: Tensor, rank: int
+    folds: Folds, smoothing: tuple[float, float], products: _Products, rank: int, n_splits: int
 ) -> _Scale:
-    """A scale, from the inner products of its rows with themselves and with the plain rows."""
-    coefficients = [_coefficients(folds, gram, split, rank) for split in range(len(folds.slices))]
-    spectra = make_spectra(folds, [part @ cross for part in coefficients])
-    return _Scale(bandwidth, strength, gram, cross, coefficients, spectra)
+    """The scale of a bandwidth and a strength, judged on the first `n_splits` splits."""
+    gram, cross = products
+    coefficients = _coefficients(folds, gram, range(n_splits), rank)
+    spectra = make_spectra(folds, [folds.ones.new_tensor(part @ cross) for part in coefficients])
+    return _Scale(*smoothing, gram, cross, coefficients, spectra)
+
+
+def _products(folds: Folds, smoothed: Tensor, rows: Tensor) -> _Products:
+    own, cross = (folds.products(smoothed, other).cpu().numpy() for other in (smoothed, rows))
+    return own, cross
+
+
+def _plain(folds: Folds, rows: Tensor, rank: int, n_splits: int | None = None) -> _Scale:
+    gram = (folds.gram if rows is folds.rows else folds.products(rows, rows)).cpu().numpy()
+    return _scale(folds, (0.0, 0.0), (gram, gram), rank, n_splits or len(folds.slices))
 
 
 def pca_spectra(folds: Folds) -> Spectra:
     """The spectra of plain PCA."""
-    return _scale(folds, 0.0, 0.0, folds.gram, folds.gram, MAX_RANK).spectra
+    return _plain(folds, folds.rows, MAX_RANK).spectra
 
 # %% ../../nbs/method/24_multiscale.ipynb #9f59d671
 _STRENGTHS = (0.2, 0.4, 0.7, 1.0)  # closer at the low end, where real scans have their best
@@ -81,17 +105,19 @@ _Smoother = Callable[[float], Tensor]  # the rows' local means at a bandwidth
 
 
 def _ladder(
-    folds: Folds, plain: _Scale, rows: Tensor, means: _Smoother, widest: float, rank: int
-) -> Iterator[_Scale]:
+    folds: Folds, plain: _Scale, rows: Tensor, means: _Smoother, lattice: Lattice, rank: int
+) -> Generator[_Scale]:
     yield plain
     bandwidth = 1.0
-    while bandwidth < widest:
-        smoothed = means(bandwidth)
-        own, cross = folds.products(smoothed, smoothed), folds.products(smoothed, rows)
+    while bandwidth < lattice.widest:
+        own, cross = _products(folds, means(bandwidth), rows)
         for strength in _STRENGTHS if bandwidth == 1 else (1.0,):
-            blended = plain.gram.lerp(cross, strength)
-            gram = blended.lerp(cross.T.lerp(own, strength), strength)
-            yield _scale(folds, bandwidth, strength, gram, blended, rank)
+            rest = 1 - strength
+            blended = rest * plain.gram + strength * cross
+            gram = rest * blended + strength * (rest * cross.T + strength * own)
+            yield _scale(
+                folds, (bandwidth, strength), (gram, blended), rank, len(plain.coefficients)
+            )
         bandwidth *= _WIDENING
 
 
@@ -106,78 +132,69 @@ def _climb(scales: Iterable[_Scale], n_basis: int | None) -> _Scale:
 
 # %% ../../nbs/method/24_multiscale.ipynb #294195ba
 _LEAST_THINNED = 8192  # with fewer locations, chance patterns would call for too much smoothing
+_TRIAL_SPLITS = 3  # with so many locations, the other two hardly ever change the choice
 
 
-def _thinned(folds: Folds, rows: Tensor, lattice: Lattice) -> tuple[Folds, Lattice, Tensor] | None:
-    """The folds and the lattice at every second cell, and those columns; None if they are few."""
-    strides = np.where(np.arange(len(lattice.shape)) < lattice.stacked, 1, 2)
-    cells, rest = np.divmod(np.transpose(np.unravel_index(lattice.index, lattice.shape)), strides)
-    kept, shape = (
-        np.flatnonzero(~rest.any(axis=1)),
-        tuple((-(-np.array(lattice.shape) // strides)).tolist()),
-    )
+def _empty(like: Tensor, *shape: int) -> Tensor:
+    """NumPy's memory, whose large pages are quicker to touch. A large piece is freed whole."""
+    return torch.as_tensor(np.empty(shape, f"f{like.element_size()}"), device=like.device)
+
+
+def _thinned_ladder(folds: Folds, lattice: Lattice, rank: int) -> Generator[_Scale] | None:
+    """The ladder at every second cell, or None if that would leave too few."""
+    coarse, kept = thin(lattice)
     if len(kept) < _LEAST_THINNED or lattice.graph is not None or lattice.sites is not None:
         return None
-    columns, index = (
-        torch.as_tensor(kept, device=rows.device),
-        np.ravel_multi_index(tuple(cells[kept].T), shape),
-    )
-    weights = folds.weights[columns] / folds.weights[columns].sum()
-    thin = replace(
-        folds, rows=rows.index_select(1, columns), weights=weights, means=folds.means[:, kept]
-    )
-    return thin, replace(lattice, shape=shape, index=index), columns
+    rows, once, buffer = _empty(folds.rows, 3, len(folds.rows), len(kept))
+    torch.index_select(folds.rows, 1, torch.as_tensor(kept, device=rows.device), out=rows)
+    weights = folds.weights[kept] / folds.weights[kept].sum()
+    few = replace(folds, rows=rows, weights=weights, means=folds.means[:, kept])
+    once = smooth_onto(folds.rows, lattice, coarse, 1.0, once)
+
+    def means(bandwidth: float) -> Tensor:
+        return smooth(once, coarse, (bandwidth**2 - 1) ** 0.5 / 2, buffer)
+
+    return _ladder(few, _plain(few, rows, rank, _TRIAL_SPLITS), rows, means, lattice, rank)
 
 # %% ../../nbs/method/24_multiscale.ipynb #1b6f796b
 def _choose(
     folds: Folds, pca: _Scale, rows: Tensor, lattice: Lattice, n_basis: int | None, verbose: bool
 ) -> tuple[_Scale, Tensor]:
     """The best scale, and the rows at that scale."""
+    if len(lattice.shape) - lattice.stacked > _MAX_AXES:
+        return pca, rows
     rank = max(n_basis or 0, MAX_RANK)
-    # Memory from NumPy comes in large pages, which are several times quicker to touch first.
-    buffer = torch.as_tensor(np.empty(rows.shape, f"f{rows.element_size()}"), device=rows.device)
-    widest = lattice.widest if len(lattice.shape) - lattice.stacked <= _MAX_AXES else 0
-    means = lru_cache(1)(lambda bandwidth: smooth(rows, lattice, bandwidth, buffer))
-    ladder = _ladder(folds, pca, rows, means, widest, rank)
-    if thinned := widest > 1 and _thinned(folds, rows, lattice):
-        few, coarse, columns = thinned
-        once = means(1.0).index_select(1, columns)
-        first = _scale(few, 0.0, 0.0, few.gram, few.gram, rank)
-        ladder = _ladder(
-            few,
-            first,
-            few.rows,
-            lambda h: smooth(once, coarse, (h**2 - 1) ** 0.5 / 2),
-            widest,
-            rank,
-        )
+    means = lru_cache(1)(partial(smooth, rows, lattice, out=_empty(rows, *rows.shape)))
+    thinned = _thinned_ladder(folds, lattice, rank)
+    ladder = thinned or _ladder(folds, pca, rows, means, lattice, rank)
     best = _climb(tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False), n_basis)
     if not best.strength:
         return pca, rows
-    smoothed = means(best.bandwidth)
-    if best.strength < 1:
-        smoothed.lerp_(rows, 1 - best.strength)
-    if thinned:
-        products = folds.products(smoothed, smoothed), folds.products(smoothed, rows)
-        best = _scale(folds, best.bandwidth, best.strength, *products, rank)
+    if not thinned:
+        return best, means(best.bandwidth).lerp_(rows, 1 - best.strength)
+    thinned.close()  # which frees its rows
+    smoothed = means(best.bandwidth, strength=best.strength)
+    products = _products(folds, smoothed, rows)
+    best = _scale(folds, (best.bandwidth, best.strength), products, rank, len(folds.slices))
     return (best, smoothed) if _climb([pca, best], n_basis) is best else (pca, rows)
 
 # %% ../../nbs/method/24_multiscale.ipynb #64de666e
+@one_blas_thread()
 def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor) -> Variances:
     """What `measure` gives for as many components (k, D), if the rows lost nothing."""
-    mix, rank = torch.zeros_like(scale.gram), len(components)
+    rows, basis = folds.rows.cpu().numpy(), smoothed.cpu().numpy()
+    mix, rank = np.zeros(scale.gram.shape, rows.dtype), len(components)
     for split, coefficients in enumerate(scale.coefficients):
-        held = folds.fold == split
+        held = folds.fold.cpu().numpy() == split
         mix[held] = (coefficients[:rank] @ scale.cross[:, held]).T @ coefficients[:rank]
-    mixture = mix.to(smoothed.dtype).cpu().numpy()
 
-    def left(pair: tuple[Tensor, Tensor]) -> np.ndarray:
-        residual = mixture @ pair[1].cpu().numpy()
-        residual -= pair[0].cpu().numpy()
+    def left(part: slice) -> np.ndarray:
+        residual = mix @ basis[:, part]
+        residual -= rows[:, part]
         return np.einsum("ij,ij->j", residual, residual) / folds.n_fields
 
-    parts = in_parallel(left, zip(folds.rows.split(2048, 1), smoothed.split(2048, 1), strict=True))
-    weights, variance = folds.weights.double().cpu().numpy(), np.concatenate([*parts], dtype=float)
+    variance = np.concatenate(by_blocks(left, rows.shape[1], 1024), dtype=float)
+    weights = folds.weights.cpu().numpy().astype(float)
     leverage, reach = noise_shares(components.cpu().numpy(), weights)
     along = np.average(scale.spectra.held_out[:, :rank], axis=0, weights=folds.sizes)
     return Variances(
@@ -185,6 +202,7 @@ def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor
     )
 
 # %% ../../nbs/method/24_multiscale.ipynb #81a2c57f
+@one_blas_thread()
 def fit_multiscale(
     folds: Folds,
     lattice: Lattice,
@@ -205,23 +223,29 @@ def fit_multiscale(
         Those of the first scale, which is plain PCA.
     """
     rows = smooth(folds.rows, lattice, 0)  # locations that coincide share their values
-    gram = folds.gram if rows is folds.rows else folds.products(rows, rows)
-    pca = _scale(folds, 0.0, 0.0, gram, gram, max(n_basis or 0, MAX_RANK))
+    pca = _plain(folds, rows, max(n_basis or 0, MAX_RANK))
     best, smoothed = _choose(folds, pca, rows, lattice, n_basis, verbose)
     rank = n_basis or best.spectra.rank()
     if not calibrate and n_basis is None:
         rank = int(best.spectra.scores(best.spectra.fitted)[:rank].argmax()) + 1
-    table = (_coefficients(folds, best.gram, len(folds.slices), rank).to(rows.dtype) @ smoothed).T
+    (coefficients,) = _coefficients(folds, best.gram, [len(folds.slices)], rank)
+    components = combine(coefficients, smoothed)
     # Rounding leaves the components nearly orthonormal. This finishes the job and keeps the order.
-    directions = torch.linalg.cholesky(gram_matrix(table, folds.weights)).inverse().T
+    gram = inner_products(components, components, folds.weights.double())
+    table, directions = components.T, torch.linalg.cholesky(gram).inverse().T
     trusted = min(rank, best.spectra.fitted.shape[1])
+
+    def split_components(split: int) -> Tensor:
+        mixed = combine(best.coefficients[split][:trusted], rows)
+        return smooth(mixed, lattice, best.bandwidth, mixed, best.strength)
+
     candidate = Candidate(
         Multiscale(table, interpolator),
         table,
         directions,
-        split_components=lambda split: best.coefficients[split][:trusted].to(rows.dtype) @ smoothed,
+        split_components=split_components,
         spectra=best.spectra,
         smoothing=best.bandwidth * best.strength**0.5,
-        variances=lambda: _variances(folds, best, smoothed, table.T[:trusted]),
+        variances=lambda: _variances(folds, best, smoothed, components[:trusted]),
     )
     return candidate, pca.spectra

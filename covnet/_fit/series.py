@@ -15,7 +15,7 @@ from scipy.linalg import qr
 from sklearn.utils.extmath import randomized_svd
 
 from .folds import N_FOLDS
-from .reduction import map_reduce
+from .reduction import mean_and_sample
 from .._space.threads import one_blas_thread
 
 # %% ../../nbs/method/21_series.ipynb #56689e4e
@@ -32,23 +32,14 @@ class Sketch(NamedTuple):
     scores: np.ndarray  # (N, 3): those of its leading principal components
 
 
-def _sums(chunk: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return chunk.sum(axis=0, dtype=float), chunk[:, columns]
-
-
-def _join(first: tuple, second: tuple) -> tuple[np.ndarray, np.ndarray]:
-    return first[0] + second[0], np.vstack([first[1], second[1]])
-
-
 def make_sketch(values: Any, weights: np.ndarray) -> Sketch:
     """The sketch of fields (N, D), in memory or on Dask. With gaps, its mean holds NaN."""
     count = min(len(weights), _LOCATIONS, max(_VALUES // len(values), 16))
     columns = np.sort(np.random.default_rng(0).choice(len(weights), count, replace=False))
-    ((sums, sample),) = map_reduce([values], _sums, _join, columns)
-    mean = sums / len(values)
+    mean, sample = mean_and_sample(values, columns)
     sample = np.nan_to_num(sample - mean[columns]) * np.sqrt(weights[columns])
-    sample /= np.linalg.norm(sample) / len(sample) ** 0.5 or 1
     with one_blas_thread():
+        sample /= np.linalg.norm(sample) / len(sample) ** 0.5 or 1
         vectors, roots, _ = randomized_svd(sample, min(_MODES, *sample.shape), random_state=0)
     return Sketch(mean, sample, vectors * roots)
 
@@ -58,6 +49,7 @@ _ROUNDS = 2, 4  # the first spreads the last fifth over two folds, and more than
 _LARGE = 0.1  # the share of the variance from which a mode must be seen by several folds
 
 
+@one_blas_thread()
 def count_rounds(sketch: Sketch, n_fields: int) -> int:
     """How many stretches of `n_fields` fields each fold should have."""
     if np.mean(sketch.scores[:, 0] ** 2) < _LARGE:
@@ -153,6 +145,7 @@ def _with_stop_band(run: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.hstack([basis, left[:, count:]]) if filtered else basis
 
 # %% ../../nbs/method/21_series.ipynb #c726fc14
+@one_blas_thread()
 def find_removed(sketch: Sketch, recorded: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, ...]:
     """For each run, a basis (T, p) of the signals in time that it lacks; () if there are none."""
     if recorded and sum(map(len, recorded)) == len(sketch.sample):

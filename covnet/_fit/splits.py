@@ -19,6 +19,7 @@ from .folds import Folds
 from .reduction import project
 from .._space.metric import nearest
 from .._space.residual import MAX_MODES
+from .._space.threads import by_blocks
 
 # %% ../../nbs/internals/24_splits.ipynb #ca1b7fad
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,10 @@ class Split:
         """The standard deviation and the scaled modes (n, 1 + m) at some places."""
         rows = self.folds.rows.cpu().numpy()[:, places]
         combinations = np.vstack([np.zeros(len(rows)), self.modes[1]]).astype(rows.dtype)
-        patterns = rows.T @ combinations.T
+        patterns = np.empty((rows.shape[1], len(combinations)), rows.dtype)
+        by_blocks(
+            lambda p: np.matmul(rows[:, p].T, combinations.T, out=patterns[p]), len(patterns), 2048
+        )
         patterns[:, 0] = np.sqrt(self.variance[places])
         return patterns
 
@@ -107,7 +111,7 @@ class Splits:
         """The split of a fold, for use on `held` (n, D): some or all of that fold's fields."""
         folds, functions = self.folds, self.components(fold).cpu().numpy()
         about = folds.means[-1], folds.scale, functions, folds.weights.cpu().numpy()
-        own = sum(project(part, *about)[1] for part in np.array_split(held, 3))  # to save memory
+        own = project(held, *about)[1]
         others = (self.variance * folds.n_fields - own) / (folds.n_fields - len(held))
         others = self._steadied(np.maximum(others, 0.02 * self.variance))  # against rounding
         roots = np.sqrt(self.eigenvalues[: len(functions)]).astype(functions.dtype)

@@ -328,9 +328,10 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     chosen = candidates[selection["architecture"]]
     operator, record = _make_operator(chosen, data, settings), _record(chosen, data, selection)
     if settings.tries_local:
+        del candidates
+        chosen = replace(chosen, variances=None)  # frees the smoothed rows
         tuning, whole = _tune_residual(operator, chosen, data, settings)
         means = (data.folds.weights.to(chosen.table) @ chosen.table).double() @ operator.directions
-        del candidates, chosen  # the smoothed fields make room for the residual's patterns
         if tuning.preferred or settings.residual == "local" or data.fills:
             operator = add_residual(operator, tuning, whole, means.cpu().numpy())
         if data.fills:

@@ -8,10 +8,12 @@ __all__ = ['Tuning', 'tune', 'add_residual']
 # %% ../../nbs/method/27_tuning.ipynb #3bbd6610
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 from .folds import Folds
 from .splits import Split, Splits
@@ -36,6 +38,13 @@ def _bands(n_modes: int) -> np.ndarray:
 _FLOOR = 1e-9  # of the total variance, as white noise; keeps exact data well posed
 
 
+@lru_cache(1)
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions of a matrix's lower triangle, and those of the diagonal among them."""
+    lower = np.flatnonzero(np.tri(size, dtype=bool))
+    return lower, np.flatnonzero(np.eye(size).take(lower))
+
+
 class _Block:
     """Held-out fields (j, n) at some places, and all that their likelihood needs of a split.
 
@@ -50,8 +59,7 @@ class _Block:
         axes: np.ndarray,
         held: np.ndarray,
     ) -> None:
-        self.lower = np.flatnonzero(np.tri(len(places), dtype=bool))
-        self.diagonal = np.flatnonzero(np.eye(len(places)).take(self.lower))
+        self.lower, self.diagonal = _triangle(len(places))
         patterns, loadings = (
             split.patterns(places).astype(float),
             split.loadings[places].astype(float),
@@ -97,13 +105,15 @@ class _Block:
         return np.concatenate([[loss], by_gain.ravel(), by_range.ravel(), [by_white]])
 
 # %% ../../nbs/method/27_tuning.ipynb #d5a6b457
-def _choose(points: np.ndarray, centre: np.ndarray, size: int) -> np.ndarray:
-    """`size` of the points (n, c): half are the nearest to `centre`, and the rest thin out."""
-    if len(points) <= size:
-        return np.arange(len(points))
-    order = np.argsort(np.square(points - centre).sum(axis=1).round(6), kind="stable")
-    ranks = np.geomspace(size // 2, len(points) - 1, size - size // 2).astype(int)
-    return order[np.maximum(np.arange(size), np.append(np.zeros(size // 2, int), ranks))]
+def _choose(distances: np.ndarray, size: int) -> np.ndarray:
+    """`size` of the places at these distances (n,): half are the nearest, and the rest thin out."""
+    if (count := len(distances)) <= size:
+        return np.arange(count)
+    # One whole number holds the distance and the position, which makes a quick and stable sort.
+    levels = np.rint(distances * (2**30 / (distances.max() or 1))).astype(np.int64)
+    keys = np.sort(levels * count + np.arange(count))
+    ranks = np.geomspace(size // 2, count - 1, size - size // 2).astype(int)
+    return keys[np.maximum(np.arange(size), np.append(np.zeros(size // 2, int), ranks))] % count
 
 # %% ../../nbs/method/27_tuning.ipynb #1e23e0b4
 _SIZES = 128, 256  # of a block; in a smaller one, the bare sample covariance looks too good
@@ -121,17 +131,20 @@ def _blocks(splits: Splits, gappy: np.ndarray | None) -> Iterator[_Block]:
         count = min(2 * _ENTRIES // size**2, 30)
     order = shuffled(points)
     for fold in range(n_folds):
-        rows = np.r_[folds.slices[fold]]
-        rows = rows[:: -(-len(rows) * len(points) // _LARGE)]
+        part = folds.slices[fold]
+        step = -(-folds.sizes[fold] * len(points) // _LARGE)
+        rows = slice(part.start, part.stop, step) if isinstance(part, slice) else part[::step]
         held = np.asarray(splits.values[rows])
         split, held = splits.without(fold, held), held if gappy is None else gappy[rows]
-        seen = ~np.isnan(held)
+        usable = [row for row in held if not np.isnan(row).all()]
         for number in range(fold, count, n_folds):
-            among = order[seen[rng.choice(np.flatnonzero(seen.any(axis=1))), order]]
-            places = among[_choose(points[among], points[among[number % len(among)]], size)]
-            whole = held[:, places][seen[:, places].all(axis=1)] - folds.means[fold][places]
+            among = order[~np.isnan(usable[rng.choice(len(usable))])[order]]
+            centre = points[among[number % len(among)]]
+            places = among[_choose(cdist([centre], points)[0, among], size)]
+            whole = held[:, places]
+            whole = whole[~np.isnan(whole).any(axis=1)] - folds.means[fold][places]
             yield _Block(split, places, points, splits.axes, whole / folds.scale)
-        del split, held, seen  # before the next fold's are made
+        del split, held, usable  # before the next fold's are made
 
 # %% ../../nbs/method/27_tuning.ipynb #b047098a
 _USED = np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 0, 0]])  # the bands of each taper
@@ -236,7 +249,7 @@ def _common(operator: Operator, local: Residual, folds: Folds, means: np.ndarray
     """The variance of the fields' mean over the domain that the model lacks."""
     weights = operator.domain.weights
     observed = float((folds.rows @ folds.weights).square().sum()) * folds.scale**2 / folds.n_fields
-    some = np.random.default_rng(0).permutation(len(weights))[:_PAIRED]
+    some = shuffled(local.points)[:_PAIRED]
     pairs = np.outer(weights[some], weights[some]) * (1 - np.eye(len(some)))
     nearby = np.average(local[some].matrix, weights=pairs) * (1 - weights @ weights)
     held = operator.eigenvalues @ means**2 + weights**2 @ local.variance
@@ -251,5 +264,6 @@ def add_residual(operator: Operator, tuning: Tuning, whole: Split, means: np.nda
     local = tuning.residual(whole, *operator.embedding)
     common = _common(operator, local, whole.folds, means)
     kept = 1 - common / (operator.domain.weights @ local.variance)
+    variance = kept * local.variance
     local = replace(local, gains=kept * local.gains, white=kept * local.white)
-    return replace(operator, local=local, residual_values=local.variance + common, common=common)
+    return replace(operator, local=local, residual_values=variance + common, common=common)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from .metric import closest, nearest, nearest_earlier, shuffled
 from .residual import Residual
-from .threads import in_parallel
+from .threads import by_blocks
 
 # %% ../../nbs/internals/15_factors.ipynb #f88feec5
 class White:
@@ -72,13 +72,14 @@ class Dense:
         self.deviations = self._root.diagonal()
 
     def _matrix(self, places: np.ndarray) -> np.ndarray:
-        residual = self._residual
-        return residual.matrix[places].take(places, 1) if self._whole else residual[places].matrix
+        if self._whole:
+            return self._residual.kept_matrix[places].take(places, 1)
+        return self._residual[places].matrix
 
     @cached_property
     def _cross(self) -> np.ndarray:
         if self._whole:
-            return self._residual.matrix[self._hidden].take(self._seen, 1)
+            return self._residual.kept_matrix[self._hidden].take(self._seen, 1)
         return self._residual[self._hidden].shared(self._residual[self._seen])
 
     @cached_property
@@ -126,8 +127,7 @@ def _regress(
         variances[part] = blocks[:, -1, -1] - (weights[part] * cross[..., 0]).sum(axis=1)
 
     nearby = np.lexsort((residual.points[places] // 8).T)  # this order and size suit the cache
-    step = max(2**16 // unit.size, 1)
-    list(in_parallel(regress, np.split(nearby, range(step, len(nearby), step))))
+    by_blocks(lambda part: regress(nearby[part]), len(nearby), max(2**16 // unit.size, 1))
     return weights, np.sqrt(np.maximum(variances, residual.white[places]))
 
 # %% ../../nbs/internals/15_factors.ipynb #258c11b1

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from .geometry import Chart
 from .mesh import unfolded
+from .threads import by_blocks
 from ..domain import Domain
 
 # %% ../../nbs/internals/14_metric.ipynb #9342dcc1
@@ -63,7 +64,13 @@ def shuffled(points: np.ndarray) -> np.ndarray:
 # %% ../../nbs/internals/14_metric.ipynb #cbe6255c
 def nearest(points: np.ndarray, at: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Distances and numbers (m, count) of the points nearest `at`; inf and -1 if they run out."""
-    distances, numbers = KDTree(points, balanced_tree=False).query(at, range(1, count + 1))
+    tree, ranks = KDTree(points, balanced_tree=False), range(1, count + 1)
+    distances, numbers = np.empty((len(at), count)), np.empty((len(at), count), int)
+
+    def query(part: slice) -> None:
+        distances[part], numbers[part] = tree.query(at[part], ranks)
+
+    by_blocks(query, len(at), 1024)
     return distances, np.where(np.isinf(distances), -1, numbers)
 
 

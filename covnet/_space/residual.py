@@ -78,12 +78,17 @@ class Residual:
             )
         return total
 
-    @cached_property
+    @property  # Python 3.11 lets only one thread at a time into a cached property
     def matrix(self) -> np.ndarray:
         """The covariance matrix (..., n, n), for few places."""
         matrix = self.shared(self)
         np.einsum("...ii->...i", matrix)[...] += self.white
         return matrix
+
+    @cached_property
+    def kept_matrix(self) -> np.ndarray:
+        """The same, computed once."""
+        return self.matrix
 
     @cached_property
     def variance(self) -> np.ndarray:
