@@ -7,6 +7,7 @@ __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 
 # %% ../../nbs/method/24_multiscale.ipynb #a58c2db7
 from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
@@ -166,16 +167,19 @@ def _choose(
     rank = max(n_basis or 0, MAX_RANK)
     means = lru_cache(1)(partial(smooth, rows, lattice, out=_empty(rows, *rows.shape)))
     thinned = _thinned_ladder(folds, lattice, rank)
-    ladder = thinned or _ladder(folds, pca, rows, means, lattice, rank)
-    best = _climb(tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False), n_basis)
+    with closing(thinned or _ladder(folds, pca, rows, means, lattice, rank)) as ladder:
+        best = _climb(
+            tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False), n_basis
+        )
     if not best.strength:
         return pca, rows
     if not thinned:
         return best, means(best.bandwidth).lerp_(rows, 1 - best.strength)
-    thinned.close()  # which frees its rows
-    smoothed = means(best.bandwidth, strength=best.strength)
+    bandwidth, strength = best.bandwidth, best.strength
+    del best  # and the thinned rows with it
+    smoothed = means(bandwidth, strength=strength)
     products = _products(folds, smoothed, rows)
-    best = _scale(folds, (best.bandwidth, best.strength), products, rank, len(folds.slices))
+    best = _scale(folds, (bandwidth, strength), products, rank, len(folds.slices))
     return (best, smoothed) if _climb([pca, best], n_basis) is best else (pca, rows)
 
 # %% ../../nbs/method/24_multiscale.ipynb #64de666e

@@ -21,7 +21,7 @@ from .gaps import complete, keep_gaps, refine, shortfall
 from .multiscale import fit_multiscale, pca_spectra
 from .outliers import describe_outliers
 from .paper_solver import fit_paper
-from .series import Sketch, count_rounds, find_removed, independent_fields, make_sketch
+from .series import count_rounds, find_removed, independent_fields, make_sketch
 from .settings import Settings, make_rng
 from .splits import Split, Splits
 from .tuning import Tuning, add_residual, tune
@@ -58,7 +58,7 @@ class _Data(NamedTuple):
     lattice: Lattice
     interpolator: Interpolator
     folds: Folds
-    sketch: Sketch
+    outliers: list[str]  # a message, if there are any
     removed: int  # the number of regressors, over all runs
     predicted: Any  # (n, D), with predictions in the gaps: for the basis
     drawn: Any  # (n, D), with random draws in the gaps: for variances. None if the folds serve
@@ -95,9 +95,9 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
     )
     drawn = drawn if has_gaps or folds.error else None
     n_removed = len(fields.values) - len(predicted)
-    total = total or folds.scale**2
+    total, outliers = total or folds.scale**2, describe_outliers(sketch, fields.labels)
     return _Data(
-        fields, chart, *space, folds, sketch, n_removed, predicted, drawn, total, has_gaps, fills
+        fields, chart, *space, folds, outliers, n_removed, predicted, drawn, total, has_gaps, fills
     )
 
 # %% ../../nbs/method/35_training.ipynb #bba766bc
@@ -281,7 +281,7 @@ _POOR_SCORE = -0.1  # chance alone leaves pure noise well above this, from ten f
 
 def _doubts(data: _Data, selection: dict[str, Any]) -> list[str]:
     """What the user should know before trusting the fit."""
-    messages = describe_outliers(data.sketch, data.fields.labels)
+    messages = list(data.outliers)
     if (score := selection.get("held_out_score", 0)) < _POOR_SCORE:
         messages.append(
             f"The held-out score is {score:.2f}, worse than that of a covariance of zero. Parts of "

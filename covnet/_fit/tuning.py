@@ -6,7 +6,7 @@
 __all__ = ['Tuning', 'tune', 'add_residual']
 
 # %% ../../nbs/method/27_tuning.ipynb #3bbd6610
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -156,9 +156,7 @@ _EXCESS = 6  # over N - 1: how far the total variance may exceed that of the dat
 class _Search:
     """The penalised loss, of the logarithms of the gains, the ranges and the white share."""
 
-    def __init__(self, splits: Splits, blocks: list[_Block]) -> None:
-        counts = np.array([len(block.held) * block.n_fields for block in blocks])
-        self.blocks, self.shares, self.n_values = blocks, counts / counts.sum(), counts.sum()
+    def __init__(self, splits: Splits, blocks: Iterable[_Block]) -> None:
         weights, eigenvalues = splits.folds.weights.cpu().numpy(), splits.whole.modes[0]
         left, own = splits.variance @ weights, splits.whole.variance @ weights
         sizes = _bands(len(eigenvalues)) @ np.append(own, eigenvalues)
@@ -177,6 +175,10 @@ class _Search:
             np.concatenate([(_USED * sizes).ravel(), np.zeros(2 * n_axes), [own]]) / allowed
         )
         self.start[~self.is_range] -= np.log(max(self.costs @ np.exp(self.start), 1))
+
+        self.blocks = list(blocks)
+        counts = np.array([len(block.held) * block.n_fields for block in self.blocks])
+        self.shares, self.n_values = counts / counts.sum(), counts.sum()
 
     def unpack(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The gains, ranges and white share, scaled smoothly to within the allowed variance."""
@@ -231,7 +233,7 @@ _WORTHWHILE = 0.01
 @one_blas_thread()
 def tune(splits: Splits, gappy: np.ndarray | None = None) -> Tuning:
     """Tune on the splits' fields, or on what was observed of them if `gappy` (N, D) is given."""
-    search = _Search(splits, list(_blocks(splits, gappy)))
+    search = _Search(splits, _blocks(splits, gappy))
     options = {"maxiter": 60, "ftol": 1e-4, "maxcor": 30}
     best = minimize(search, search.start, jac=True, bounds=search.bounds, options=options)
     gain = search.shares @ [block.likelihood(0, 1)[0] for block in search.blocks] - best.fun
