@@ -67,7 +67,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The most steps of the fast solver, or the number of epochs of the paper's.
     random_state : int, NumPy generator or None
     device : str
-        The torch device that trains a network and keeps the basis. The rest runs on the CPU.
+        The torch device for the networks and the basis. The multiscale fit runs mostly on the CPU.
     verbose : bool or "auto"
         Whether a fit shows a progress bar. "auto" does in a terminal or a notebook.
 

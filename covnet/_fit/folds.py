@@ -182,7 +182,7 @@ def _reduce(
     """The folds' blocks, and memory (M, D) for the rows. Lossless blocks are made there."""
     sizes = [len(np.r_[part]) for part in slices]
     if isinstance(values, np.ndarray) and max(sizes) <= rank:
-        rows = np.empty((len(values) + len(slices), len(weights)), values.dtype)
+        rows = np.empty((len(values) + len(slices), len(weights)), values.dtype.type)
         places = zip(slices, np.split(rows, np.cumsum(np.add(sizes, 1))[:-1]), strict=True)
         return [make_block(values[part], weights, rank, out[:-1]) for part, out in places], rows
     blocks = make_blocks([values[part] for part in slices], weights, rank)

@@ -133,7 +133,7 @@ def _climb(scales: Iterable[_Scale], n_basis: int | None) -> _Scale:
 
 # %% ../../nbs/method/24_multiscale.ipynb #294195ba
 _LEAST_THINNED = 8192  # with fewer locations, chance patterns would call for too much smoothing
-_TRIAL_SPLITS = 3  # with so many locations, the other two hardly ever change the choice
+_TRIAL_SPLITS = 3  # all five seldom choose otherwise, and then by a step
 
 
 def _empty(like: Tensor, *shape: int) -> Tensor:
@@ -155,7 +155,8 @@ def _thinned_ladder(folds: Folds, lattice: Lattice, rank: int) -> Generator[_Sca
     def means(bandwidth: float) -> Tensor:
         return smooth(once, coarse, (bandwidth**2 - 1) ** 0.5 / 2, buffer)
 
-    return _ladder(few, _plain(few, rows, rank, _TRIAL_SPLITS), rows, means, lattice, rank)
+    plain = _plain(few, rows, rank, min(_TRIAL_SPLITS, len(folds.slices)))
+    return _ladder(few, plain, rows, means, lattice, rank)
 
 # %% ../../nbs/method/24_multiscale.ipynb #1b6f796b
 def _choose(

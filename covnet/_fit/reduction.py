@@ -80,7 +80,7 @@ def merge_blocks(first: Block, second: Block, weights: np.ndarray, rank: int) ->
 def make_block(
     values: np.ndarray, weights: np.ndarray, rank: int, out: np.ndarray | None = None
 ) -> Block:
-    """The block of fields (n, D), with at most `rank` rows. They may be put in `out` (n, D)."""
+    """The block of fields (n, D), with at most `rank` rows; in `out` (n, D) if n <= rank."""
     step = 2 * rank if values.shape[1] > rank else 64 * rank
     if len(values) > step:
         parts = (
@@ -88,7 +88,7 @@ def make_block(
         )
         return reduce(partial(merge_blocks, weights=weights, rank=rank), parts)
     mean, squares = np.empty((2, values.shape[1]))
-    centred = np.empty(values.shape, values.dtype) if out is None else out
+    centred = np.empty(values.shape, values.dtype.type) if out is None else out
 
     def centre(part: slice) -> None:
         mean[part] = values[:, part].mean(axis=0, dtype=float)
@@ -186,7 +186,8 @@ def _sums(
         return np.concatenate([along, *by_blocks(left, len(centre))], dtype=float)
 
     step = max(64, 2**22 // values.shape[1])
-    return reduce(add, (chunk_sums(values[i : i + step]) for i in range(0, len(values), step)))
+    parts = (chunk_sums(values[i : i + step]) for i in range(0, len(values), step))
+    return sum(parts, np.zeros(len(components) + len(centre)))
 
 
 def project(

@@ -133,7 +133,9 @@ def _local_means(
             np.add(sums * shares, (1 - strength) * values[part], out=result[part])
 
     by_blocks(work, len(values), step)
-    return torch.as_tensor(result, device=fields.device)
+    if out is None:
+        return torch.as_tensor(result, device=fields.device)
+    return out if out.is_cpu else out.copy_(torch.from_numpy(result))
 
 # %% ../../nbs/internals/13_smoothing.ipynb #281440c5
 def smooth(
@@ -169,5 +171,5 @@ def thin(lattice: Lattice) -> tuple[Lattice, np.ndarray]:
 def smooth_onto(
     fields: Tensor, lattice: Lattice, thinned: Lattice, bandwidth: float, out: Tensor | None = None
 ) -> Tensor:
-    """What `smooth` gives at the locations that `thin` keeps, on a lattice of distinct ones."""
+    """What `smooth` gives at the locations that `thin` keeps. Not for meshes or shared sites."""
     return _local_means(fields, lattice, thinned, bandwidth, out)
