@@ -92,6 +92,7 @@ def _plain(folds: Folds, rows: Tensor, rank: int, n_splits: int | None = None) -
     return _scale(folds, (0.0, 0.0), (gram, gram), rank, n_splits or len(folds.slices))
 
 
+@one_blas_thread()
 def pca_spectra(folds: Folds) -> Spectra:
     """The spectra of plain PCA."""
     return _plain(folds, folds.rows, MAX_RANK).spectra
