@@ -29,7 +29,7 @@ def write_run(path: Path, shrink: int) -> list[Mesh]:
     """Write 40 smooth patterns under heavy, slightly smooth noise as a CIFTI file."""
     import torch
 
-    from covnet._io.surface import locate
+    from covnet._io.brain.surface import locate
     from covnet._space.geometry import make_chart, make_lattice
     from covnet._space.smoothing import smooth
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covnet._io.dates import as_dates
+from covnet._base.dates import as_dates
 from covnet._io.formats import format_of
 from covnet.readers import as_fields, on_domain
 from covnet.tables import read_table

@@ -15,17 +15,22 @@ MODULES = {
 each_module = pytest.mark.parametrize("module", sorted(MODULES))
 
 METHOD = {"models", "loss", "eigen", "operator", "conditioning"}
-BELOW = {"_checks", "domain", "_space", "method"}
+BELOW = {"_checks", "_base", "domain", "_space", "_gauss", "method"}
 MAY_IMPORT = {
     "_aliases": set(),
     "_checks": set(),
-    "domain": {"_checks"},
-    "_space": {"_checks", "domain"},
+    "_base": set(),
+    "domain": {"_checks", "_base"},
+    "_space": {"_checks", "_base", "domain"},
+    "_gauss": {"_checks", "_base", "domain", "_space"},
     "method": BELOW,
+    "_steps": {"_checks", "_base", "domain", "_io"},
     "_fit": BELOW,
-    "_io": BELOW,
-    "_app": {"_checks", "domain", "method", "_io", "public"},
-    "public": BELOW | {"_fit", "_io", "_app"},
+    "_io": BELOW | {"_steps"},
+    "_analysis": BELOW | {"_fit", "_io", "_steps", "public"},
+    "_draw": BELOW | {"_io"},
+    "_app": BELOW | {"_io", "_steps", "_analysis", "_draw", "public"},
+    "public": BELOW | {"_fit", "_io", "_steps", "_analysis", "_draw", "_app"},
 }
 
 

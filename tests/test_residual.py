@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from covnet import CovNet
-from covnet._space import factors
+from covnet._gauss import factors
 from covnet.domain import grid_domain
 from covnet.kernels import brownian_sheet
 from covnet.simulation import simulate
