@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ._base.forms import Form, read_form
 from ._checks import check_weights, constant_fields, extremes, memory_limit, varies
 
 # %% ../nbs/method/20_domain.ipynb #d2255d91
@@ -33,7 +34,7 @@ class Domain:
     longitude : int or None
         The column of `locations` that wraps around at 360 degrees.
     meta : dict
-        Names, units and the like. Anything that JSON can hold.
+        Names, units and the like. Anything that JSON can hold. `form` gives them with their types.
     arrays : dict of arrays
         Plain arrays for the way back. An image keeps its 4 x 4 ``"affine"`` here.
     """
@@ -46,6 +47,36 @@ class Domain:
     longitude: int | None = None
     meta: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def form(self) -> Form:
+        """What `kind`, `meta` and `arrays` say, as a typed description of the input."""
+        return read_form(self.kind, self.meta | self.arrays)
+
+    @property
+    def axis_names(self) -> list[str]:
+        """A name for each column of `locations`."""
+        axes, n_dims = self.form.axes, self.locations.shape[1]
+        return [
+            str(axes[i]) if len(axes) == n_dims else f"coordinate {i + 1}" for i in range(n_dims)
+        ]
+
+    @property
+    def variable(self) -> np.ndarray:
+        """The number (D,) of each location's variable, which is 0 unless there are several."""
+        return self.locations[:, 0].astype(int) if self.form.variables else 0 * self.index
+
+    @property
+    def scales(self) -> np.ndarray:
+        """What the values (D,) were divided by, so that several variables can be compared."""
+        return np.array([part.scale for part in self.form.quantities])[self.variable]
+
+    def noting(self, **facts: object) -> "Domain":
+        """The domain with more entries in `meta`, or in `arrays`. None removes one from `meta`."""
+        arrays = {key: fact for key, fact in facts.items() if isinstance(fact, np.ndarray)}
+        meta = self.meta | {key: facts[key] for key in facts if key not in arrays}
+        meta = {key: fact for key, fact in meta.items() if fact is not None or key not in facts}
+        return replace(self, meta=meta, arrays=self.arrays | arrays)
 
     def expand(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Place values (..., D) in an array (..., *shape), with `fill` outside the mask."""
@@ -156,9 +187,6 @@ def _check_locations(domain: Domain) -> None:
 _LEAST_VOXELS = 8  # fewer whole numbers may be equal by chance
 
 
-_SCANS = ("image", "surface")  # kinds of domain on which what is constant is no measurement
-
-
 def check_fields(fields: Fields) -> Fields:
     """Refuse fields that cannot be fitted, and leave out what holds no information.
 
@@ -188,7 +216,7 @@ def check_fields(fields: Fields) -> Fields:
     low, high, empty = extremes(values)
     blank = np.zeros_like(empty)
     # Cleaning has dealt with blank scans, and would have left them anything but constant.
-    if domain.kind in _SCANS and "cleaning" not in domain.meta and (high > low).any():
+    if domain.form.scanned and domain.form.cleaning is None and (high > low).any():
         blank = np.asarray(constant_fields(values)) & (values.shape[1] >= _LEAST_VOXELS)
         if blank.sum() > len(blank) / 2:  # then it is the nature of the data
             blank[:] = False
@@ -203,7 +231,7 @@ def check_fields(fields: Fields) -> Fields:
     if (usable := ~empty & ~blank).sum() < 3:
         raise ValueError(too_few.format(f"{usable.sum()} that are not all missing or blank"))
     observed = ~np.isnan(low)
-    keep = varies(low, high) if domain.kind in _SCANS else observed
+    keep = varies(low, high) if domain.form.scanned else observed
     if not (high > low)[keep].any():
         raise ValueError(
             "The data have no variance: every field is the same. Check the input and the mask."
