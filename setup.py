@@ -26,5 +26,8 @@ setup(
     extras_require={
         name: value.split() for name, value in config["extras"].items() if name not in settings
     },
-    entry_points={"console_scripts": settings["console_scripts"].split()},
+    entry_points={
+        "console_scripts": settings["console_scripts"].split(),
+        "nbdev": ["covnet=covnet._modidx:d"],  # where nbdev looks a symbol up
+    },
 )

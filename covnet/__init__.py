@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .selection import CovNetCV
     from .uncertainty import bootstrap
 
+__version__ = "0.1.0"  # nbdev reads it here, and a test holds it to that of settings.ini
 __all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "load", "rotate"]
 
 _HOMES = {
@@ -35,8 +36,6 @@ def __getattr__(name: str) -> Any:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     if name in _MODULES or name in _MOVED:
         return import_module(f".{name}", __name__)
-    if name == "__version__":
-        return import_module("importlib.metadata").version(__name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -5,10 +5,16 @@ import re
 import shutil
 import subprocess
 import sysconfig
+from collections import Counter
+from configparser import ConfigParser
 from pathlib import Path
 
 import nbformat
 import pytest
+from nbdev.config import get_config
+from nbdev.doclinks import NbdevLookup
+
+import covnet
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(
@@ -75,6 +81,22 @@ def test_notebook_is_valid_and_its_outputs_are_clean(path):
 )
 def test_debris_is_recognised(text, expected):
     assert faults({"output_type": "stream", "name": "stdout", "text": text}) == expected
+
+
+def test_no_notebook_number_is_used_twice():
+    numbers = Counter(int(path.stem.partition("_")[0]) for path in NOTEBOOKS)
+    assert not [number for number, count in numbers.items() if count > 1]
+
+
+def test_nbdev_knows_the_project(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (settings := ConfigParser()).read("settings.ini", encoding="utf-8")
+    config, stated = get_config(), settings["DEFAULT"]
+    assert (config.lib_name, config.version) == (stated["lib_name"], stated["version"])
+    assert covnet.__version__ == stated["version"]
+    link = NbdevLookup()["covnet.estimator.CovNet"]
+    assert link, "the package was installed without its entry point for nbdev: install it again"
+    assert link[1] == "covnet/estimator.py"
 
 
 def test_modules_match_notebooks(tmp_path):
