@@ -8,14 +8,16 @@ __all__ = ['CovNetCV']
 # %% ../nbs/method/27_cross_validation.ipynb #03754baa
 import time
 import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import FitFailedWarning
-from sklearn.model_selection import ParameterGrid, check_cv
+from sklearn.model_selection import BaseCrossValidator, ParameterGrid, check_cv
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -28,7 +30,14 @@ from .domain import Fields
 from .estimator import CovNet
 
 # %% ../nbs/method/27_cross_validation.ipynb #88f612dd
-def _folds(cv: Any, X: Source, fields: Fields, y: Any, groups: Any) -> list[list[np.ndarray]]:
+_Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]] | None
+_Grid = Mapping[str, Sequence[object] | np.ndarray]
+_Outcome = tuple[float, float, float] | ValueError
+
+
+def _folds(
+    cv: _Splitter, X: Source, fields: Fields, y: object, groups: ArrayLike | None
+) -> list[list[np.ndarray]]:
     """The training and test rows of `fields`, which were read from `X`."""
     kept = np.ones(len(fields.values), bool)
     if isinstance(cv, int | np.integer | None):
@@ -57,11 +66,11 @@ def _subset(fields: Fields, rows: np.ndarray) -> Fields:
 
 
 def _fold_score(
-    params: dict[str, Any], fields: Fields, train: np.ndarray, test: np.ndarray
-) -> tuple[float, float, float] | ValueError:
+    params: dict[str, object], fields: Fields, train: np.ndarray, test: np.ndarray
+) -> _Outcome:
     """The held-out score and the seconds to fit and to score, or why there is no score."""
     training, held_out = (_subset(fields, rows) for rows in (train, test))
-    model = CovNet(**{**params, "verbose": False})
+    model = CovNet().set_params(**params | {"verbose": False})
     try:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the last fit warns
@@ -72,7 +81,7 @@ def _fold_score(
         return error
 
 # %% ../nbs/method/27_cross_validation.ipynb #1985327c
-def _cv_results(candidates: list[dict[str, Any]], outcomes: list[Any]) -> dict[str, Any]:
+def _cv_results(candidates: list[dict[str, object]], outcomes: list[_Outcome]) -> dict[str, Any]:
     errors = [outcome for outcome in outcomes if isinstance(outcome, ValueError)]
     rows = [(np.nan,) * 3 if isinstance(outcome, ValueError) else outcome for outcome in outcomes]
     scores, fit_times, score_times = np.reshape(np.transpose(rows), (3, len(candidates), -1))
@@ -83,7 +92,7 @@ def _cv_results(candidates: list[dict[str, Any]], outcomes: list[Any]) -> dict[s
         message = f"{len(errors)} of {len(outcomes)} fits failed. The first: {errors[0]}"
         warnings.warn(message, FitFailedWarning, stacklevel=3)
 
-    results: dict[str, Any] = {"params": candidates}
+    results: dict[str, np.ndarray] = {}
     for name in sorted({name for params in candidates for name in params}):
         results[f"param_{name}"] = column = np.ma.masked_all(len(candidates), dtype=object)
         for row, params in enumerate(candidates):
@@ -93,7 +102,8 @@ def _cv_results(candidates: list[dict[str, Any]], outcomes: list[Any]) -> dict[s
     for name, table in dict(test_score=scores, fit_time=fit_times, score_time=score_times).items():
         results[f"mean_{name}"], results[f"std_{name}"] = table.mean(axis=1), table.std(axis=1)
     losses = np.nan_to_num(-results["mean_test_score"], nan=np.inf)
-    return results | {"rank_test_score": rankdata(losses, method="min").astype(np.int32)}
+    ranks = rankdata(losses, method="min").astype(np.int32)
+    return {"params": candidates, **results, "rank_test_score": ranks}
 
 
 _DEFAULT_GRID = [
@@ -128,11 +138,8 @@ class CovNetCV(TransformerMixin, BaseEstimator):
     ----------
     best_estimator_ : CovNet
         The best candidate, fitted to all fields.
-    best_params_ : dict
-    best_score_ : float
-        Its mean held-out score.
-    best_index_ : int
-        Its row in `cv_results_`.
+    best_params_, best_score_, best_index_ : dict, float and int
+        Its settings, its mean held-out score and its row in `cv_results_`.
     cv_results_ : dict of arrays
         Scores and times for each candidate, ready for ``pandas.DataFrame``.
     n_splits_ : int
@@ -140,8 +147,8 @@ class CovNetCV(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        param_grid: dict[str, Any] | list[dict[str, Any]] | None = None,
-        cv: Any = 5,
+        param_grid: _Grid | Sequence[_Grid] | None = None,
+        cv: _Splitter = 5,
         n_jobs: int | None = None,
         *,
         verbose: bool | str = "auto",
@@ -157,26 +164,24 @@ class CovNetCV(TransformerMixin, BaseEstimator):
     def fit(
         self,
         X: Source,
-        y: Any = None,
+        y: object = None,
         *,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         locations: Source | None = None,
         weights: Source | dict[str, float] | None = None,
         mask: Source | None = None,
         var: Names = None,
         sample_dim: Names = None,
-        **options: Any,
+        **options: object,
     ) -> Self:
         """Score every candidate on every fold, then fit the best to all fields.
 
         Parameters
         ----------
-        X : array, DataArray, image, path or Fields
-            Anything that `CovNet.fit` takes.
+        X, locations, weights, mask, var, sample_dim, **options
+            As for `CovNet.fit`.
         y, groups : (N,) arrays, optional
             Labels for splitters that use them, such as the subject of each scan for `GroupKFold`.
-        locations, weights, mask, var, sample_dim, **options
-            The keywords of `CovNet.fit`.
         """
         grid = _DEFAULT_GRID if self.param_grid is None else self.param_grid
         candidates = list(ParameterGrid(grid))
@@ -205,31 +210,29 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         outcomes = list(run_tasks(_fold_score, tasks, self.n_jobs, self.verbose))
         results = _cv_results(candidates, outcomes)
         best = int(results["rank_test_score"].argmin())
-        self.best_estimator_ = CovNet(**{"verbose": self.verbose, **candidates[best]}).fit(fields)
+        self.best_estimator_ = (
+            CovNet(verbose=self.verbose).set_params(**candidates[best]).fit(fields)
+        )
         self.cv_results_, self.n_splits_, self.best_index_ = results, len(folds), best
         self.best_params_ = candidates[best]
         self.best_score_ = float(results["mean_test_score"][best])
         return self
 
-    # A Pipeline looks for these four before anything is fitted.
+    # A Pipeline looks for these four before a fit. Until then `best_estimator_` raises.
     def transform(self, X: Source) -> Any:
         """The scores (N, k) of fields on the best estimator's eigenfunctions."""
-        check_is_fitted(self)
         return self.best_estimator_.transform(X)
 
-    def inverse_transform(self, scores: Any) -> Any:
+    def inverse_transform(self, scores: ArrayLike) -> np.ndarray:
         """The fields that have these scores (N, k)."""
-        check_is_fitted(self)
         return self.best_estimator_.inverse_transform(scores)
 
     def score(self, X: Source, y: None = None) -> float:
         """The best estimator's `CovNet.score` on `X`."""
-        check_is_fitted(self)
         return self.best_estimator_.score(X)
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """The names (k,) of the columns of `transform`."""
-        check_is_fitted(self)
         return self.best_estimator_.get_feature_names_out(input_features)
 
     def __getattr__(self, name: str) -> Any:
