@@ -150,7 +150,7 @@ class Operator:
     @cached_property
     def places(self) -> Places:
         """Its extension to places that were never observed."""
-        return Places(self.sites, *self.embedding, "variables" in self.domain.meta)
+        return Places(self.sites, *self.embedding, bool(self.domain.form.variables))
 
     @property
     def variance_parts(self) -> dict[str, float]:
