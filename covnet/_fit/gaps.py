@@ -15,10 +15,9 @@ from tqdm.auto import trange
 
 from .._base.threads import one_blas_thread
 from .._checks import warn
-from .calibration import descending, measure
+from .chain import multiscale_chain
 from .filling import Series, as_steps, improve, remember
 from .folds import make_folds
-from .multiscale import fit_multiscale
 from .splits import Split, Splits
 from .tuning import Tuning, tune
 from .._gauss.posterior import ENOUGH, Posterior, same_gaps
@@ -86,16 +85,14 @@ def complete(
     n_rounds = int(np.clip(np.ceil(np.log(1e-2) / np.log(kept)), 2, 20))
     for _ in trange(n_rounds, desc="Gaps", disable=not verbose, leave=False):
         folds = make_folds(drawn, weights, device=device)
-        candidate = fit_multiscale(folds, lattice, interpolator)[0]
-        assert candidate.split_components is not None
-        components = candidate.split_components
-        variances = measure(drawn, weights, folds, components, held_out=True)
-        roots = np.sqrt(descending(variances.eigenvalues(fit_noise=True)))
+        chain = multiscale_chain(folds, drawn, weights, (lattice, interpolator))
+        components, (eigenvalues, variance) = chain.candidate.split_components, chain.spectrum
+        assert components is not None
         for split, part in enumerate(folds.slices):
             functions = components(split).cpu().numpy()
-            loadings = functions.T * roots[: len(functions)]
+            loadings = functions.T * np.sqrt(eigenvalues[: len(functions)])
             lacking = shortfall(values, folds.scale * loadings) / folds.scale**2
-            residual = np.maximum(variances.residual(fit_noise=True), lacking)
+            residual = np.maximum(variance, lacking)
             centred = (values[part] - folds.means[-1]) / folds.scale
             guesses = _predict(centred, loadings, residual, rng)
             for copy, guess in zip((predicted, drawn), guesses, strict=True):
@@ -156,11 +153,7 @@ def refine(
     n_rounds = 1 + (share > 0.02) + (share > 0.1)
     for number in trange(n_rounds, desc="Local gaps", disable=not verbose, leave=False):
         folds = make_folds(drawn if number else predicted, weights, device=device)
-        components = fit_multiscale(folds, *space)[0].split_components
-        assert components is not None
-        variances = measure(drawn, weights, folds, components, held_out=True)
-        measured = descending(variances.eigenvalues(True)), variances.residual(True)
-        splits = Splits(drawn, folds, components, *measured, *embedding)
+        splits = multiscale_chain(folds, drawn, weights, space).splits(drawn, embedding)
         tuning = tune(splits, values)
         if not (tuning.preferred or insist or number):
             return None

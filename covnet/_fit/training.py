@@ -15,6 +15,7 @@ import torch
 
 from .._checks import warn
 from .calibration import Candidate, Spectra, Variances, descending, measure
+from .chain import Chain
 from .fast_solver import fit_profile
 from .folds import Folds, make_folds
 from .gaps import complete, keep_gaps, refine, shortfall
@@ -23,7 +24,7 @@ from .multiscale import fit_multiscale, pca_spectra
 from .outliers import describe_outliers
 from .paper_solver import fit_paper
 from .settings import Settings, make_rng
-from .splits import Split, Splits
+from .splits import Split
 from .tuning import Tuning, add_residual, tune
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
@@ -204,17 +205,9 @@ def _select(candidates: dict[str, Candidate], pca: Spectra, settings: Settings) 
 _TIE = 0.9999  # parting tied eigenvalues by a hair keeps the components the only eigenfunctions
 
 
-def _out_of_fold(candidate: Candidate, data: _Data) -> Variances:
-    if data.drawn is None and candidate.variances is not None:
-        return candidate.variances()
-    assert candidate.split_components is not None
-    return measure(
-        data.drawn, data.fields.domain.weights, data.folds, candidate.split_components, True
-    )
-
-
-def _calibrated(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.ndarray, Variances]:
-    variances, rank = _out_of_fold(candidate, data), candidate.directions.shape[1]
+def _calibrated(chain: Chain, fit_noise: bool) -> tuple[np.ndarray, Variances]:
+    candidate, variances = chain.candidate, chain.variances
+    rank = candidate.directions.shape[1]
     eigenvalues = variances.eigenvalues(fit_noise)
     if candidate.spectra is not None:
         growth = candidate.spectra.growth()[: len(eigenvalues)]
@@ -226,13 +219,12 @@ def _calibrated(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.
     return eigenvalues, variances
 
 
-def _in_sample(candidate: Candidate, data: _Data, fit_noise: bool) -> tuple[np.ndarray, Variances]:
+def _in_sample(chain: Chain, fit_noise: bool) -> tuple[np.ndarray, Variances]:
+    candidate = chain.candidate
     components = (candidate.table @ candidate.directions.to(candidate.table.dtype)).T
-    inside = measure(
-        data.drawn, data.fields.domain.weights, data.folds, lambda _: components, False
-    )
+    inside = measure(chain.values, chain.weights, chain.folds, lambda _: components, False)
     # A multiscale basis fits its own fields too well to show their noise.
-    variances = inside if candidate.smoothing is None else _out_of_fold(candidate, data)
+    variances = inside if candidate.smoothing is None else chain.variances
     eigenvalues = inside.along if candidate.eigenvalues is None else candidate.eigenvalues
     return eigenvalues - fit_noise * variances.noise * inside.leverage, variances
 
@@ -249,9 +241,9 @@ def _within_total(operator: Operator, total: float, calibrate: bool) -> Operator
 _NEGLIGIBLE = 1e-12  # of the total variance; fields of pure noise keep one component of this size
 
 
-def _make_operator(candidate: Candidate, data: _Data, settings: Settings) -> Operator:
+def _make_operator(chain: Chain, data: _Data, settings: Settings) -> Operator:
     method, scale = _calibrated if settings.calibrate else _in_sample, data.folds.scale
-    eigenvalues, variances = method(candidate, data, settings.fit_noise)
+    candidate, (eigenvalues, variances) = chain.candidate, method(chain, settings.fit_noise)
     order = np.argsort(-eigenvalues, kind="stable")[: max(1, (eigenvalues > _NEGLIGIBLE).sum())]
     mean = None if candidate.mean is None else candidate.mean * scale
     operator = Operator(
@@ -307,14 +299,17 @@ def _record(candidate: Candidate, data: _Data, selection: dict[str, Any]) -> dic
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #83a86a5b
 def _tune_residual(
-    operator: Operator, candidate: Candidate, data: _Data, settings: Settings
+    operator: Operator, chain: Chain, data: _Data, settings: Settings
 ) -> tuple[Tuning, Split]:
-    components, folds = candidate.split_components, data.folds
+    candidate, folds = chain.candidate, data.folds
+    components = candidate.split_components
     if components is None or not (settings.calibrate or candidate.smoothing is not None):
         components = lambda _: torch.as_tensor(operator.components)  # noqa: E731
+    # Without its shortcut to the variances, the candidate lets go of the smoothed rows.
+    chain.candidate = candidate = replace(candidate, split_components=components, variances=None)
     values = data.predicted if data.drawn is None else data.drawn
     variances = operator.eigenvalues / folds.scale**2, operator.residual_values / folds.scale**2
-    splits = Splits(values, folds, components, *variances, *operator.embedding)
+    splits = chain.splits(values, operator.embedding, variances)
     gappy = data.fields.values if data.has_gaps and not data.removed else None
     return tune(splits, gappy), splits.whole
 
@@ -325,13 +320,17 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     data = _prepare(fields, settings, rng)
     candidates, pca = _fit_bases(data, settings, rng)
     selection = _select(candidates, pca, settings)
-    chosen = candidates[selection["architecture"]]
-    operator, record = _make_operator(chosen, data, settings), _record(chosen, data, selection)
+    chosen = selection["architecture"]
+    chain = Chain(data.folds, candidates[chosen], data.drawn, fields.domain.weights)
+    del candidates
+    operator, record = (
+        _make_operator(chain, data, settings),
+        _record(chain.candidate, data, selection),
+    )
     if settings.tries_local:
-        del candidates
-        chosen = replace(chosen, variances=None)  # frees the smoothed rows
-        tuning, whole = _tune_residual(operator, chosen, data, settings)
-        means = (data.folds.weights.to(chosen.table) @ chosen.table).double() @ operator.directions
+        tuning, whole = _tune_residual(operator, chain, data, settings)
+        table = chain.candidate.table
+        means = (data.folds.weights.to(table) @ table).double() @ operator.directions
         if tuning.preferred or settings.residual == "local" or data.fills:
             operator = add_residual(operator, tuning, whole, means.cpu().numpy())
         if data.fills:
