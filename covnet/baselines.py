@@ -12,6 +12,7 @@ from functools import reduce
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
@@ -19,6 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ._io.formats import as_fields, on_domain
+from ._io.interface import Source
 from ._io.results import unmask
 from .domain import Domain, Fields, check_memory
 
@@ -35,7 +37,7 @@ def _scaled(fields: Fields, mean: np.ndarray | None = None) -> tuple[np.ndarray,
     return mean, values
 
 
-def _nearest(domain: Domain, points: Any) -> np.ndarray:
+def _nearest(domain: Domain, points: ArrayLike) -> np.ndarray:
     """The number of the location nearest to each of the points (m, d)."""
     points, n_dims = np.array(points, dtype=float), domain.locations.shape[1]
     points = points.reshape(-1, 1) if n_dims == 1 and points.ndim < 2 else np.atleast_2d(points)
@@ -51,7 +53,8 @@ def _nearest(domain: Domain, points: Any) -> np.ndarray:
 class _Baseline(BaseEstimator):
     """The public face of a baseline. A subclass supplies an estimate M of Y'Y."""
 
-    n_components: int | None
+    def __init__(self, n_components: int | None = 20) -> None:
+        self.n_components = n_components
 
     def _fit(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Estimate M. Return all its eigenvalues and, as rows, the leading eigenvectors."""
@@ -65,7 +68,7 @@ class _Baseline(BaseEstimator):
         """The inner products of M with another Y'Y, and with itself."""
         raise NotImplementedError
 
-    def fit(self, X: Any, y: None = None, **options: Any) -> Self:
+    def fit(self, X: Source, y: None = None, **options: Any) -> Self:
         """Fit to complete fields, given in any form and with any keyword of `CovNet.fit`."""
         if self.n_components is not None and self.n_components < 1:
             raise ValueError(f"n_components must be positive or None, not {self.n_components}.")
@@ -81,7 +84,9 @@ class _Baseline(BaseEstimator):
         self.components_ = components * np.sign(peaks)
         return self
 
-    def covariance(self, u: Any, v: Any = None, *, paired: bool = False) -> np.ndarray:
+    def covariance(
+        self, u: ArrayLike, v: ArrayLike | None = None, *, paired: bool = False
+    ) -> np.ndarray:
         """The covariance (m, n) between points u (m, d) and v (n, d); (m,) if `paired`."""
         check_is_fitted(self)
         i = _nearest(self.domain_, u)
@@ -93,17 +98,17 @@ class _Baseline(BaseEstimator):
         roots = np.sqrt(self.weights_)
         return self._entries(i, j, paired) / (roots[i] if paired else roots[i, None]) / roots[j]
 
-    def mean(self, u: Any) -> np.ndarray:
+    def mean(self, u: ArrayLike) -> np.ndarray:
         """The sample mean (m,) at points (m, d)."""
         check_is_fitted(self)
         return self.mean_[_nearest(self.domain_, u)]
 
-    def eigenfunctions(self, u: Any) -> np.ndarray:
+    def eigenfunctions(self, u: ArrayLike) -> np.ndarray:
         """The leading eigenfunctions (m, k) at points (m, d)."""
         check_is_fitted(self)
         return self.components_.T[_nearest(self.domain_, u)]
 
-    def score(self, X: Any, y: None = None) -> float:
+    def score(self, X: Source, y: None = None) -> float:
         """`CovNet.score`: the fit to the covariance of `X` about the fitted mean, at most 1."""
         check_is_fitted(self)
         _, scaled = _scaled(on_domain(X, self.domain_), self.mean_)
@@ -130,9 +135,6 @@ class Empirical(_Baseline):
         How many eigenfunctions to keep in ``components_``; None keeps all. The covariance and
         the eigenvalues are never truncated.
     """
-
-    def __init__(self, n_components: int | None = 20) -> None:
-        self.n_components = n_components
 
     def _fit(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         left, singular, _ = linalg.svd(scaled.T, full_matrices=False)
@@ -223,9 +225,6 @@ class MarginalSeparable(_Separable):
     n_components : int or None
         How many eigenfunctions to keep in ``components_``. All eigenvalues are kept.
     """
-
-    def __init__(self, n_components: int | None = 20) -> None:
-        self.n_components = n_components
 
     def _estimate(self, box: np.ndarray) -> list[np.ndarray]:
         scale = np.vdot(box, box) ** (1 / (box.ndim - 1) - 1)

@@ -19,6 +19,9 @@ from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 # %% ../nbs/internals/app/310_cli.ipynb #ea9ad61f
+_Options = dict[str, Any]
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(argument_default=argparse.SUPPRESS, **options)
@@ -55,8 +58,8 @@ def _names(text: str) -> list[str]:
     return [name for name in text.split(",") if name] or [text]
 
 
-_NAMES: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "NAME"}
-_FILES: dict[str, Any] = {"type": Path, "nargs": "+", "action": "extend", "metavar": "FILE"}
+_NAMES: _Options = {"type": _names, "action": "extend", "metavar": "NAME"}
+_FILES: _Options = {"type": Path, "nargs": "+", "action": "extend", "metavar": "FILE"}
 
 # %% ../nbs/internals/app/310_cli.ipynb #67669f4f
 def _add_input_options(parser: argparse.ArgumentParser) -> None:
@@ -159,7 +162,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 # %% ../nbs/internals/app/310_cli.ipynb #ed40f6e6
-def _parse(argv: Sequence[str] | None) -> dict[str, Any]:
+def _parse(argv: Sequence[str] | None) -> _Options:
     options = vars((parser := _parser()).parse_args(argv))
     if options["command"] is None and "version" not in options:
         parser.error("give a command: fit, fill or demo")
@@ -207,7 +210,7 @@ def _terminable() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _run(options: dict[str, Any]) -> None:
+def _run(options: _Options) -> None:
     level = logging.root.manager.disable
     if "traceback" not in options:
         logging.disable()  # nibabel and Dask log an error before they raise it

@@ -21,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 from . import conditioning
 from ._base.dates import as_days
 from ._checks import warn
+from ._draw.summary import summary_html
 from ._fit import filling
 from ._fit.scores import component_scores, covariance_score, map_fields
 from ._fit.settings import Settings, check_device, make_rng
@@ -437,8 +438,6 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _repr_html_(self) -> str:
         if not hasattr(self, "operator_"):
             return estimator_html_repr(self)
-        from covnet._app.report import summary_html
-
         return summary_html(self)
 
 # %% ../nbs/method/26_estimator.ipynb #fc9e56ee

@@ -15,19 +15,24 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from ._analysis.connectivity import seed_values
 from ._draw import brain
-from ._draw.drawing import axes_or_new, field, projection, unwrapped
-from ._draw.score_series import label_axis, redundancy, series
+from ._draw.drawing import Where, axes_or_new, domain_of, field, projection, unwrapped
+from ._draw.score_series import Scores, label_axis, redundancy, series
 from ._io import results
-from ._io.xarray import variables
+from ._io.interface import Source
 from ._space.names import in_axis_order, paired
+from .estimator import CovNet
+from .rotation import Rotated
 
 _all_ = ["field", "projection"]
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #1161fb9e
-def scree(model: Any, ax: Axes | None = None, *, n: int = 30, scores: Any = None) -> Axes:
+def scree(
+    model: CovNet | Rotated, ax: Axes | None = None, *, n: int = 30, scores: "Scores | None" = None
+) -> Axes:
     """Bars for the share of the data's variance that each of the first `n` eigenfunctions holds.
 
     Each has its standard error, and modes that cannot be told apart share a grey band. The errors
@@ -38,19 +43,10 @@ def scree(model: Any, ax: Axes | None = None, *, n: int = 30, scores: Any = None
     modes = np.arange(1, len(shares) + 1)
     ax.bar(modes[:n], shares[:n])
     if count := getattr(model, "degrees_of_freedom_", None):
-        errors = shares * np.sqrt(
-            2 / count * (1 if scores is None else redundancy(scores, len(shares)))
-        )
+        count /= 1 if scores is None else redundancy(scores, len(shares))
+        errors = shares * np.sqrt(2 / count)
         bars = np.minimum(errors, [shares, (100 - shares).clip(0)])[:, :n]
-        ax.errorbar(
-            modes[:n],
-            shares[:n],
-            bars,
-            fmt="none",
-            color="black",
-            linewidth=1,
-            label="standard error",
-        )
+        ax.errorbar(modes[:n], shares[:n], bars, fmt="none", c="k", lw=1, label="standard error")
         tied = np.r_[0, -np.diff(shares) < errors[:-1], 0]
         for k, (first, last) in enumerate(np.flatnonzero(np.diff(tied)).reshape(-1, 2)):
             label = None if k else "cannot be told apart"
@@ -62,50 +58,47 @@ def scree(model: Any, ax: Axes | None = None, *, n: int = 30, scores: Any = None
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #ca979097
-def _scales(model: Any) -> np.ndarray | float:
-    """What brings the model's values to the units of their variables."""
-    return variables.scales(model.domain_) if variables.names(model.domain_) else 1.0
-
-
 def eigenfunction(
-    model: Any, index: int = 0, ax: Axes | None = None, *, scale: str = "auto", **options: Any
+    model: CovNet | Rotated,
+    index: int = 0,
+    ax: Axes | None = None,
+    *,
+    scale: str = "auto",
+    **options: Any,
 ) -> Axes:
     """A map of ``model.components_[index]``, of a model or of rotated modes.
 
     `scale` is "unit" or "data", as in `CovNet.maps`. "auto" takes "data" if the data have units
     and no `limit` is given. `options` go to `field`.
     """
-    rotated = hasattr(model, "rotation_")
-    variances, units = (
-        model.explained_variance_ if rotated else model.eigenvalues_,
-        results.units(model.domain_),
-    )
+    variances = model.explained_variance_ if isinstance(model, Rotated) else model.eigenvalues_
+    units = results.units(model.domain_)
     if not -(count := len(variances)) <= index < count:
         raise ValueError(f"index is {index}, but the model has eigenfunctions 0 to {count - 1}.")
     if scale not in ("auto", "unit", "data"):
         raise ValueError(f"scale must be 'auto', 'unit' or 'data', not {scale!r}.")
     values = model.components_[index]
     if scale == "data" or (scale == "auto" and any(units) and "limit" not in options):
-        values = values * np.sqrt(variances[index]) * _scales(model)
+        values = values * np.sqrt(variances[index]) * model.domain_.scales
         options = {"units": units, **options}
     ax, share = field(model, values, ax, **options), 100 * model.explained_variance_ratio_[index]
-    name = "Rotated mode" if rotated else "Eigenfunction"
+    name = "Rotated mode" if isinstance(model, Rotated) else "Eigenfunction"
     ax.set_title(f"{name} {index % count + 1}: {share:.3g} % of the variance")
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #3a52f7cc
-def variance(model: Any, ax: Axes | None = None, **options: Any) -> Axes:
+def variance(model: CovNet, ax: Axes | None = None, **options: Any) -> Axes:
     """A map of the variance, without noise. `options` go to `field`."""
     units = [
         unit and (f"{unit}²" if unit.isalpha() else f"[{unit}]²")
         for unit in results.units(model.domain_)
     ]
     options = {"label": "variance", "signed": False, "units": units, **options}
-    return field(model, model.variance(model.locations_) * _scales(model) ** 2, ax, **options)
+    return field(model, model.variance(model.locations_) * model.domain_.scales**2, ax, **options)
 
 
 def seed_correlation(
-    model: Any,
+    model: CovNet,
     seed: ArrayLike,
     ax: Axes | None = None,
     *,
@@ -124,14 +117,10 @@ def seed_correlation(
 
 
 def mask(
-    model: Any,
-    ax: Axes | None = None,
-    *,
-    background: Any = "mean",
-    slices: int | Sequence[float] = 6,
+    model: Where, ax: Axes | None = None, *, background: Source = "mean", slices: brain.Slices = 6
 ) -> Axes:
     """The outline of the voxels that a model or `Fields` holds, over a `background` of `field`."""
-    domain = getattr(model, "domain_", None) or model.domain
+    domain = domain_of(model)
     if (anatomy := brain.choose_background(domain, background)) is None:
         raise ValueError("There is no anatomy to draw the mask on. Give an image as background=.")
     brain.draw_mask(ax := axes_or_new(ax), domain, anatomy, slices)
@@ -144,7 +133,7 @@ def connectome(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #afd692a9
-def scores(values: Any, ax: Axes | None = None, *, n: int = 3) -> Axes:
+def scores(values: Scores, ax: Axes | None = None, *, n: int = 3) -> Axes:
     """The first `n` scores of each field, in the order of the fields.
 
     Parameters
@@ -166,7 +155,7 @@ def scores(values: Any, ax: Axes | None = None, *, n: int = 3) -> Axes:
     return ax
 
 
-def history(model: Any, ax: Axes | None = None) -> Axes:
+def history(model: CovNet, ax: Axes | None = None) -> Axes:
     """The score at each step of training, on the training fields and on any held out."""
     if not model.history_:
         raise ValueError(
@@ -182,7 +171,7 @@ def history(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #34375b2f
-def cv_surface(search: Any, ax: Axes | None = None, *, across: str | None = None) -> Axes:
+def cv_surface(search: BaseEstimator, ax: Axes | None = None, *, across: str | None = None) -> Axes:
     """The mean held-out score of each candidate, with the best in a frame.
 
     Parameters
@@ -209,8 +198,8 @@ def cv_surface(search: Any, ax: Axes | None = None, *, across: str | None = None
     for i in np.flatnonzero(np.isfinite(score)):
         color = "black" if score[i] > np.mean(image.get_clim()) else "white"
         frame = {"fill": False, "edgecolor": color} if i == np.nanargmax(score) else None
-        style: dict[str, Any] = {"color": color, "bbox": frame, "size": "small"}
-        ax.text(column[i], row[i], f"{score[i]:.3f}", ha="center", va="center", **style)
+        place, text = (column[i], row[i]), f"{score[i]:.3f}"
+        ax.text(*place, text, ha="center", va="center", color=color, bbox=frame, size="small")
     ax.set_xticks(range(len(column_names)), column_names, parse_math=False)
     ax.set_yticks(range(len(row_names)), row_names, parse_math=False)
     ax.set(xlabel=across, ylabel=", ".join(others))
@@ -219,7 +208,7 @@ def cv_surface(search: Any, ax: Axes | None = None, *, across: str | None = None
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #bd7a86a0
 def kriging(
-    model: Any,
+    model: CovNet,
     values: ArrayLike,
     locations: ArrayLike,
     ax: Axes | Sequence[Axes] | None = None,
@@ -241,17 +230,14 @@ def kriging(
     -------
     Axes or pair of Axes
     """
-    values, locations = (
-        paired(values, locations, model.domain_),
-        in_axis_order(locations, model.domain_),
-    )
+    values = paired(values, locations, model.domain_)
     observed, n_dims = np.asarray(values, dtype=float), model.locations_.shape[1]
     if observed.ndim != 1:
         raise ValueError(f"values has shape {observed.shape}; give those of one field, (n,).")
     axes = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
     if axes and len(axes) != min(n_dims, 2):
         raise ValueError(f"Give {min(n_dims, 2)} axes for a {n_dims}-D domain, not {len(axes)}.")
-    points = np.asarray(locations, dtype=float)
+    points = np.asarray(in_axis_order(locations, model.domain_), dtype=float)
     points = points[:, None] if points.ndim == 1 == n_dims else points
     mean, std = model.krige(observed, points, model.locations_)
     if n_dims == 1:
@@ -265,22 +251,11 @@ def kriging(
     if not axes:
         import matplotlib.pyplot as plt
 
-        axes = list(
-            plt.subplots(
-                1,
-                2,
-                figsize=(8, 3),
-                layout="constrained",
-                subplot_kw={"projection": projection(model)},
-            )[1]
-        )
-    mean, std = mean * _scales(model), std * _scales(model)
-    options = {
-        "marks": points,
-        "units": results.units(model.domain_),
-        "signed": mean.min() < 0 < mean.max(),
-        **options,
-    }
+        earth = {"projection": projection(model)}
+        axes = list(plt.subplots(1, 2, figsize=(8, 3), layout="constrained", subplot_kw=earth)[1])
+    mean, std = mean * model.domain_.scales, std * model.domain_.scales
+    units, signed = results.units(model.domain_), mean.min() < 0 < mean.max()
+    options = {"marks": points, "units": units, "signed": signed, **options}
     field(model, mean, axes[0], **options).set_title("Prediction")
     options.update(signed=False, limit=None)
     field(model, std, axes[1], **options).set_title("Standard deviation")

@@ -21,7 +21,7 @@ from sklearn.model_selection import BaseCrossValidator, ParameterGrid, check_cv
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._app.tasks import run_tasks
+from ._base.tasks import run_tasks
 from ._checks import constant_fields
 from ._fit.independence import find_removed, independent_fields, make_sketch
 from ._io.formats import Names, as_fields, on_domain

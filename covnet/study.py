@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from ._app.experiments import Case, list_cases, run_case
-from ._app.tasks import run_tasks
+from ._base.tasks import run_tasks
 from ._io.atomic import atomic_path
 
 # %% ../nbs/studies/85_study.ipynb #2929deb1

@@ -9,7 +9,6 @@ __all__ = ['Explorer', 'eigenfunction_explorer', 'seed_explorer', 'playground']
 from collections.abc import Callable
 from html import escape
 from io import BytesIO
-from typing import Any
 
 import ipywidgets as ipw
 import numpy as np
@@ -17,7 +16,6 @@ from matplotlib.figure import Figure
 
 from . import kernels
 from covnet._draw.drawing import (
-    axis_names,
     field,
     is_volume,
     nearest_location,
@@ -26,6 +24,7 @@ from covnet._draw.drawing import (
     voxel_numbers,
 )
 from .domain import grid_domain
+from .estimator import CovNet
 from .plots import eigenfunction
 from .simulation import relative_error, simulate
 
@@ -42,7 +41,7 @@ class Explorer(ipw.VBox):
     picture : ipywidgets.Image
     """
 
-    def __init__(self, controls: dict[str, Any]) -> None:
+    def __init__(self, controls: dict[str, ipw.Widget]) -> None:
         self.controls, self.figure = controls, Figure()
         self.picture = ipw.Image(format="png", layout={"max_width": "100%", "width": "800px"})
         row = ipw.HBox(list(controls.values()), layout={"flex_flow": "row wrap"})
@@ -70,7 +69,7 @@ def _slider(name: str, low: float, high: float, value: float) -> ipw.FloatSlider
     return ipw.FloatSlider(value, min=low, max=high, step=step, **shown)
 
 # %% ../nbs/brains_and_climate/69_widgets.ipynb #4bfea880
-def eigenfunction_explorer(model: Any) -> Explorer:
+def eigenfunction_explorer(model: CovNet) -> Explorer:
     """Browse the eigenfunctions of a fitted model, and the slices of a volume.
 
     The controls are ``"eigenfunction"``, counted from 1, and for a volume ``"axis"`` and
@@ -91,7 +90,7 @@ def eigenfunction_explorer(model: Any) -> Explorer:
         [locations[levels == level, i].mean() for level in np.unique(levels)]
         for i, levels in enumerate(voxels.T)
     ]
-    names = [(name, i) for i, name in enumerate(axis_names(domain))]
+    names = [(name, i) for i, name in enumerate(domain.axis_names)]
     axis = ipw.Dropdown(
         options=names, value=slice_axes(domain, voxels, None)[2], description="axis"
     )
@@ -108,7 +107,7 @@ def eigenfunction_explorer(model: Any) -> Explorer:
     return Explorer({"eigenfunction": number, "axis": axis, "slice": cut})._follow_controls(draw)
 
 # %% ../nbs/brains_and_climate/69_widgets.ipynb #e3ee7a60
-def seed_explorer(model: Any) -> Explorer:
+def seed_explorer(model: CovNet) -> Explorer:
     """Move a seed and see its correlation, without noise, with every location.
 
     There is one control for each coordinate, under the name of its axis. A volume is cut three
@@ -117,7 +116,7 @@ def seed_explorer(model: Any) -> Explorer:
     domain, components = model.domain_, model.components_
     deviations = np.sqrt(np.einsum("j,ju,ju->u", model.eigenvalues_, components, components))
     deviations[deviations == 0] = np.nan
-    locations, names = unwrapped(domain, domain.locations), axis_names(domain)
+    locations, names = unwrapped(domain, domain.locations), domain.axis_names
     start = locations[np.abs(components[0]).argmax()]
     sliders = list(map(_slider, names, locations.min(axis=0), locations.max(axis=0), start))
 
@@ -146,8 +145,6 @@ _KERNELS = {
 
 
 def _draw_trial(figure: Figure, kernel: str, N: int, K: int, architecture: str) -> None:
-    from covnet.estimator import CovNet
-
     X = simulate(_KERNELS[kernel], grid_domain((K, K)).locations, N).reshape(N, K, K)
     model = CovNet(architecture, verbose=False).fit(X)
     fine, seed = grid_domain((60, 60)), np.array([[0.8, 0.3]])
@@ -176,7 +173,7 @@ def playground() -> Explorer:
     button, status = ipw.Button(description="Fit", button_style="primary"), ipw.HTML()
     explorer = Explorer(settings | {"fit": button, "status": status})
 
-    def refit(clicked: Any = None) -> None:
+    def refit(clicked: ipw.Button | None = None) -> None:
         chosen = {name: control.value for name, control in settings.items()}
         button.disabled, status.value = True, "Fitting…"
         try:

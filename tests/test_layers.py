@@ -1,6 +1,7 @@
 """Imports run one way between the layers, and an underscored name stays in its module."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -14,29 +15,34 @@ MODULES = {
 }
 each_module = pytest.mark.parametrize("module", sorted(MODULES))
 
-METHOD = {"models", "loss", "eigen", "operator", "conditioning"}
-BELOW = {"_checks", "_base", "domain", "_space", "_gauss", "method"}
+GROUPS = {
+    "base": {"_aliases", "_checks", "_base"},
+    "method": {"models", "loss", "eigen", "operator", "conditioning"},
+    "programs": {"cli", "study"},
+}
+BELOW = {"base", "domain", "_space", "_gauss", "method"}
+PRIVATE = BELOW | {"_steps", "_fit", "_io", "_analysis", "_draw"}
 MAY_IMPORT = {
-    "_aliases": set(),
-    "_checks": set(),
-    "_base": set(),
-    "domain": {"_checks", "_base"},
-    "_space": {"_checks", "_base", "domain"},
-    "_gauss": {"_checks", "_base", "domain", "_space"},
+    "base": set(),
+    "domain": {"base"},
+    "_space": {"base", "domain"},
+    "_gauss": {"base", "domain", "_space"},
     "method": BELOW,
-    "_steps": {"_checks", "_base", "domain", "_io"},
+    "_steps": {"base", "domain", "_io"},
     "_fit": BELOW,
     "_io": BELOW | {"_steps"},
-    "_analysis": BELOW | {"_fit", "_io", "_steps", "public"},
+    "_analysis": BELOW | {"_fit", "_io"},
     "_draw": BELOW | {"_io"},
-    "_app": BELOW | {"_io", "_steps", "_analysis", "_draw", "public"},
-    "public": BELOW | {"_fit", "_io", "_steps", "_analysis", "_draw", "_app"},
+    "public": PRIVATE,
+    "_app": PRIVATE - {"_fit"} | {"public"},
+    "programs": {"base", "_io", "_app", "public"},
 }
 
 
 def layer(module):
     name = [*module.split("."), ""][1]
-    return name if name in MAY_IMPORT else "method" if name in METHOD else "public"
+    groups = (group for group, members in GROUPS.items() if name in members)
+    return next(groups, name if name in MAY_IMPORT else "public")
 
 
 def imports(module):
@@ -59,6 +65,12 @@ def test_imports_point_down(module):
     assert not {
         home for home in homes if layer(home) not in MAY_IMPORT[layer(module)] | {layer(module)}
     }
+
+
+def test_no_circle_of_imports():
+    """Imports inside a function or for type checking count too. A CycleError names the circle."""
+    graph = {module: {home for home, *_ in imports(module)} for module in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
 @each_module

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from covnet import CovNet, CovNetCV, Fields, load
-from covnet._app.tasks import run_tasks
+from covnet._base.tasks import run_tasks
 from covnet.domain import grid_domain
 
 GRID = {"architecture": ["shallow"], "n_basis": [1, 4], "max_iter": [3], "calibrate": [False]}

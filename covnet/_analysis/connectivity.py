@@ -6,22 +6,20 @@
 __all__ = ['between_regions', 'connectome', 'seed_values', 'seed_map']
 
 # %% ../../nbs/brains_and_climate/61_connectivity.ipynb #56cca18c
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._io.brain.regions import Names, read_atlas, sphere
 from .._io.interface import Source
 from ..domain import check_memory
 
-if TYPE_CHECKING:
-    from covnet.estimator import CovNet
-
 # %% ../../nbs/brains_and_climate/61_connectivity.ipynb #f9e81cc4
-def between_regions(model: "CovNet", region: np.ndarray, names: list) -> pd.DataFrame:
+def between_regions(model: BaseEstimator, region: np.ndarray, names: list) -> pd.DataFrame:
     """The correlation between the means of regions, given the number (D,) of each location's."""
     check_memory(32 * len(names) * len(region), f"The means of {len(names)} regions", "Use fewer.")
     means = (region == np.arange(len(names))[:, None]) * model.weights_
@@ -33,13 +31,13 @@ def between_regions(model: "CovNet", region: np.ndarray, names: list) -> pd.Data
 
 
 def connectome(
-    model: "CovNet", labels: Source, *, names: Names = None, resample: bool = False
+    model: BaseEstimator, labels: Source, *, names: Names = None, resample: bool = False
 ) -> pd.DataFrame:
     """The correlation between the mean signals of the regions of an atlas, residual included.
 
     Parameters
     ----------
-    model : fitted model
+    model : fitted CovNet or CovNetCV
     labels : image, path, array, [left, right], or an atlas from `nilearn.datasets`
         A whole number for each region, and 0 elsewhere, on the grid or the mesh of the fit.
     names : dict, list or DataFrame, optional
@@ -58,7 +56,7 @@ def connectome(
     return between_regions(model, *read_atlas(labels, model.domain_, names, resample))
 
 # %% ../../nbs/brains_and_climate/61_connectivity.ipynb #e9d647f9
-def seed_values(model: "CovNet", seed: ArrayLike, radius: float, residual: bool) -> np.ndarray:
+def seed_values(model: BaseEstimator, seed: ArrayLike, radius: float, residual: bool) -> np.ndarray:
     """The correlation (D,) of a seed with each location."""
     check_is_fitted(model)
     if not radius >= 0:
@@ -76,12 +74,14 @@ def seed_values(model: "CovNet", seed: ArrayLike, radius: float, residual: bool)
     return np.clip(covariance / np.sqrt(np.where(product > 0, product, np.inf)), -1, 1)
 
 
-def seed_map(model: "CovNet", seed: ArrayLike, radius: float = 0, *, residual: bool = True) -> Any:
+def seed_map(
+    model: BaseEstimator, seed: ArrayLike, radius: float = 0, *, residual: bool = True
+) -> Any:
     """The correlation of a seed with every location, in the form of the input.
 
     Parameters
     ----------
-    model : fitted model
+    model : fitted CovNet or CovNetCV
     seed : (d,) array
         Its coordinates: for a brain, in world millimetres.
     radius : float

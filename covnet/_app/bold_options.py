@@ -20,6 +20,7 @@ from .._io.brain.image import list_runs as volume_runs
 from .._io.brain.runs import Run
 from .._io.brain.surface import list_runs as surface_runs
 from .._io.formats import file_format
+from .._io.interface import Source
 from ..domain import Fields
 from ..fmri import load_bold
 
@@ -59,7 +60,9 @@ def _from_fmriprep(run: Run, strategy: str | None) -> tuple[pd.DataFrame | None,
         ) from error
 
 # %% ../../nbs/internals/app/303_bold_options.ipynb #860c7e02
-def _scans(run: Run, source: Any, mask: Any, options: Options) -> tuple[Any, np.ndarray]:
+def _scans(
+    run: Run, source: Source | None, mask: Source | None, options: Options
+) -> tuple[Source | None, np.ndarray]:
     """The confounds of one run, and which of its scans to keep."""
     table = None if source is None else confound_table(source, run)
     keep = wanted_scans(mask, run) & (np.arange(run.length) >= options.get("drop_first", 0))

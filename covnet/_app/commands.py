@@ -7,16 +7,16 @@ __all__ = ['fit', 'fill', 'demo']
 
 # %% ../../nbs/internals/app/305_commands.ipynb #73fbe461
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import datasets, kernels
 from . import bold_options
+from .bold_options import Options
 from .further_results import further_results
 from .report import report_html
 from .result_files import spare_inputs, staged, write_fit
@@ -24,8 +24,7 @@ from .._base.optional import require
 from .._io import results
 from .._io.brain.regions import read_atlas
 from .._io.formats import as_fields, check_copy, file_format, format_of
-from .._io.interface import expand
-from .._io.xarray import variables
+from .._io.interface import Source, expand
 from .._steps import anomalies
 from .._steps.regressors import Recipe
 from ..climate import load_anomalies
@@ -35,36 +34,26 @@ from ..fmri import load_bold
 from ..simulation import simulate
 
 # %% ../../nbs/internals/app/305_commands.ipynb #8ba59ae9
-_Options = dict[str, Any]
 _READING = ("mask", "var", "sample_dim", "locations", "weights")
 _ANOMALIES = ("anomalies", "cycle", "detrend", "standardize")
 _BOLD = [
     name for name in bold_options.DIRECT + bold_options.SCANS if name not in _READING + _ANOMALIES
 ]
-_FILES = (
-    "inputs",
-    "input",
-    "model",
-    "mask",
-    "locations",
-    "weights",
-    "confounds",
-    "sample_mask",
-    "atlas",
-)
+_FILES = ["inputs", "input", "model", "mask", "locations", "weights"]
+_FILES += ["confounds", "sample_mask", "atlas"]
 
 
-def _pick(options: _Options, names: Any) -> _Options:
+def _pick(options: Options, names: Iterable[str]) -> Options:
     return {name: options[name] for name in names if name in options}
 
 
-def _refuse(options: _Options, names: Any, reason: str) -> None:
+def _refuse(options: Options, names: Iterable[str], reason: str) -> None:
     for name, value in _pick(options, names).items():
         flag = ("--no-" if value is False else "--") + name.replace("_", "-")
         raise ValueError(f"{flag} does not apply {reason}. Leave it out.")
 
 
-def _resolved(options: _Options) -> _Options:
+def _resolved(options: Options) -> Options:
     """The options, with ~ and any patterns that the shell left alone expanded."""
     options = options | {"output": Path(options["output"]).expanduser()}
     for name, value in _pick(options, _FILES).items():
@@ -76,13 +65,13 @@ def _resolved(options: _Options) -> _Options:
     return options
 
 
-def _files(options: _Options, names: Any = _FILES) -> list[Path]:
+def _files(options: Options, names: Iterable[str] = _FILES) -> list[Path]:
     """The files that a command reads."""
     values = [value for value in _pick(options, names).values() if not isinstance(value, dict)]
     return [Path(path) for value in values for path in np.atleast_1d(value)]
 
 
-def _estimator(options: _Options) -> CovNet:
+def _estimator(options: Options) -> CovNet:
     return CovNet(**_pick(options, CovNet().get_params()))
 
 # %% ../../nbs/internals/app/305_commands.ipynb #1149718b
@@ -100,7 +89,7 @@ def _cluster(address: str | None) -> Iterator[None]:
         yield
 
 
-def _plain_or_anomalies(X: Any, options: _Options) -> Fields:
+def _plain_or_anomalies(X: Source, options: Options) -> Fields:
     if not {"anomalies", "cycle"} & set(options):
         _refuse(options, _ANOMALIES, "without --anomalies")
         return as_fields(X, **_pick(options, _READING))
@@ -110,7 +99,7 @@ def _plain_or_anomalies(X: Any, options: _Options) -> Fields:
     return load_anomalies(X, **given)
 
 
-def _read(options: _Options) -> Fields:
+def _read(options: Options) -> Fields:
     inputs = options["inputs"]
     if (form := file_format(inputs[0])) in ("image", "surface"):
         foreign = ["var", "sample_dim", "weights", "anomalies", "cycle"]
@@ -123,7 +112,7 @@ def _read(options: _Options) -> Fields:
     return fields
 
 # %% ../../nbs/internals/app/305_commands.ipynb #d6a55d1b
-def _describe(options: _Options, fields: Fields) -> dict[str, str]:
+def _describe(options: Options, fields: Fields) -> dict[str, str]:
     """Where the data came from. Folders are left out, since a report may be passed on."""
     about, domain = {}, fields.domain
     for key in _FILES:
@@ -133,28 +122,26 @@ def _describe(options: _Options, fields: Fields) -> dict[str, str]:
             about[title] = ", ".join(names[:5]) + more
     if "strategy" in options:
         about["Strategy"] = f"nilearn's {options['strategy']!r}"
-    pairs = zip(
-        variables.names(domain) or [domain.meta.get("var", "")], results.units(domain), strict=True
-    )
+    pairs = zip([part.var for part in domain.form.quantities], results.units(domain), strict=True)
     if named := [f"{name} ({unit})" if unit else name for name, unit in pairs if name]:
         about["Variable"] = ", ".join(named)
-    if "anomalies" in domain.meta:
+    if domain.form.anomalies is not None:
         about["Anomalies"] = anomalies.describe_step(domain)
-    if "cleaning" in domain.meta:
-        surface = domain.kind == "surface"
+    if (cleaning := domain.form.cleaning) is not None:
+        surface = domain.form.mesh is not None
         about.setdefault("Mask", "all locations that vary" if surface else "computed from the data")
-        about["Cleaning"] = Recipe(**domain.meta["cleaning"]).describe()
+        about["Cleaning"] = Recipe(**cleaning).describe()
     return about
 
 
-def _analyse(fields: Fields, options: _Options, title: str, about: _Options, stage: Path) -> str:
+def _analyse(fields: Fields, options: Options, title: str, about: Options, stage: Path) -> str:
     """Fit, write the results into `stage`, and say in one line what was found."""
     regions = None
     if "atlas" in options:
         regions = read_atlas(options["atlas"], fields.domain, resample="resample" in options)
     model = _estimator(options).fit(fields)
     scores = results.score_table(fields, model.transform(fields))
-    if "cleaning" in fields.domain.meta:
+    if fields.domain.form.cleaning is not None:
         scores.index.name = "scan"
     figures = list(further_results(model, scores, regions, options, stage))
     said = [
@@ -169,7 +156,7 @@ def _analyse(fields: Fields, options: _Options, title: str, about: _Options, sta
     )
 
 
-def fit(options: _Options) -> str:
+def fit(options: Options) -> str:
     options = _resolved(options)
     if not {"maps", "rotate"} & set(options):
         _refuse(options, ["n_modes"], "without --maps or --rotate")
@@ -190,7 +177,7 @@ def _check_target(source: Path, output: Path) -> None:
         )
 
 
-def fill(options: _Options) -> str:
+def fill(options: Options) -> str:
     options = _resolved(options)
     if isinstance(source := options["input"], list):
         raise ValueError(f"The input matches {len(source)} files. Fill one at a time.")
@@ -215,12 +202,11 @@ def fill(options: _Options) -> str:
             model.impute(source, return_std=True) if "std" in options else [model.impute(source)]
         )
         for data, target in zip(filled, targets, strict=True):
-            var = model.domain_.meta.get("var")
-            write(data, var, source, stage / target.name, target != output)
+            write(data, model.domain_.form.var, source, stage / target.name, target != output)
     return f"Wrote {' and '.join(map(str, targets))}"
 
 # %% ../../nbs/internals/app/305_commands.ipynb #a9ce43b6
-def demo(options: _Options) -> str:
+def demo(options: Options) -> str:
     options = _resolved(options)
     with staged(options["output"]) as stage:
         try:

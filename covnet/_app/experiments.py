@@ -115,9 +115,9 @@ def list_cases(size: str) -> list[Case]:
     return [case._replace(K=4, N=30) for case in last.values()]
 
 
-def _grids(case: Case, size: str) -> dict[str, dict[str, list[Any]]]:
+def _grids(case: Case, size: str) -> dict[str, dict[str, list]]:
     """For each of the paper's architectures, the settings to try."""
-    shallow: dict[str, list[Any]]
+    shallow: dict[str, list]
     if size == "quick":
         sizes = [2, 3] if case.part in ("table2d", "eigen") else [3]
         shallow = deep = shared = {"n_basis": sizes, "max_iter": [3]}

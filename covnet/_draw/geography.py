@@ -17,6 +17,7 @@ from matplotlib.path import Path as Outline
 
 if TYPE_CHECKING:
     from cartopy.crs import Projection
+    from cartopy.mpl.geoaxes import GeoAxes
 
 # %% auto #0
 __all__ = ['choose_projection', 'is_projected', 'in_degrees', 'project', 'finish']
@@ -73,7 +74,7 @@ def is_projected(ax: Axes) -> bool:
     return hasattr(ax, "coastlines")
 
 
-def in_degrees(ax: Axes) -> dict[str, Any]:
+def in_degrees(ax: Axes) -> dict[str, Projection]:
     """The keyword that makes a drawing method of `ax` take longitudes and latitudes."""
     if not is_projected(ax):
         return {}
@@ -82,7 +83,7 @@ def in_degrees(ax: Axes) -> dict[str, Any]:
     return {"transform": PlateCarree()}
 
 
-def project(ax: Any, points: np.ndarray) -> np.ndarray:
+def project(ax: GeoAxes, points: np.ndarray) -> np.ndarray:
     """Points (..., 2) in degrees, in the coordinates of `ax`."""
     if not is_projected(ax):
         return points
@@ -94,7 +95,7 @@ def project(ax: Any, points: np.ndarray) -> np.ndarray:
 _COAST: dict[str, Any] = {"edgecolor": "0.15", "facecolor": "none", "linewidth": 0.5, "zorder": 2}
 
 
-def _frame(ax: Any, points: np.ndarray, margin: float) -> None:
+def _frame(ax: GeoAxes, points: np.ndarray, margin: float) -> None:
     """Show the data and little else, with a graticule."""
     name, whole = type(ax.projection).__name__, np.ptp(points[:, 0]) > _ROUND
     moved = project(ax, points)
@@ -113,7 +114,7 @@ def _frame(ax: Any, points: np.ndarray, margin: float) -> None:
     _graticule(ax, points, labelled=not (globe or "Polar" in name))
 
 
-def _graticule(ax: Any, points: np.ndarray, labelled: bool) -> None:
+def _graticule(ax: GeoAxes, points: np.ndarray, labelled: bool) -> None:
     steps = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60])
     across, up = steps[np.searchsorted(steps[:-1], np.ptp(points, axis=0) / [5.5, 6])]
     (west, south), (east, north) = points.min(axis=0), points.max(axis=0)
@@ -127,7 +128,7 @@ def _graticule(ax: Any, points: np.ndarray, labelled: bool) -> None:
     grid.xlabel_style = grid.ylabel_style = {"size": "small"}
 
 
-def finish(ax: Any, points: np.ndarray, margin: float) -> None:
+def finish(ax: GeoAxes, points: np.ndarray, margin: float) -> None:
     """Frame a map of points (m, 2) east and north, and add the coastlines that can be had.
 
     `margin` is the room around the points, as a share of the map's size.
