@@ -115,7 +115,7 @@ def seed_correlation(
     options = {"label": label, "limit": 1, "marks": np.reshape(seed, (1, -1)), **options}
     return field(model, seed_values(model, seed, radius, residual), ax, **options)
 
-
+# %% ../nbs/brains_and_climate/68_plots.ipynb #af0a832b
 def mask(
     model: Where, ax: Axes | None = None, *, background: Source = "mean", slices: brain.Slices = 6
 ) -> Axes:

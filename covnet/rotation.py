@@ -21,7 +21,7 @@ from .domain import Domain
 from .estimator import CovNet
 
 # %% ../nbs/brains_and_climate/63_rotation.ipynb #9f9deeed
-_MAX_STEPS, _TOLERANCE = 1000, 1e-10  # on the relative gain of a step
+_MAX_STEPS, _TOLERANCE = 1000, 1e-10  # on the relative rise of the criterion in a step
 
 
 def _varimax(loadings: np.ndarray) -> np.ndarray:
@@ -32,8 +32,8 @@ def _varimax(loadings: np.ndarray) -> np.ndarray:
     for _ in range(_MAX_STEPS):
         squares = np.square(turned := rows @ rotation)
         left, singular, right = np.linalg.svd(rows.T @ (turned * (squares - squares.mean(axis=0))))
-        rotation, gain, criterion = left @ right, singular.sum() - criterion, singular.sum()
-        if abs(gain) <= _TOLERANCE * criterion:
+        rotation, rise, criterion = left @ right, singular.sum() - criterion, singular.sum()
+        if abs(rise) <= _TOLERANCE * criterion:
             return rotation
     warn(f"Varimax did not settle in {_MAX_STEPS} steps. Rotate fewer modes.")
     return rotation
