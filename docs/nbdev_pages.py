@@ -85,7 +85,7 @@ def module_tables(folder, wanted):
                 rows += f"\n   ~{home}.{name}"
             else:
                 constants.append(f"`{name}`")
-        yield f"### [{module}](..{paths[module].relative_to(folder).as_posix()})"
+        yield f"### [{module}](../{paths[module].relative_to(folder).as_posix()})"
         if rows:
             yield rst(f".. autosummary::\n   :nosignatures:\n{rows}")
         if constants:
