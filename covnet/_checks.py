@@ -14,12 +14,13 @@ import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ._base.optional import Values
+
 # %% ../nbs/internals/base/100_checks.ipynb #f88aa4d6
-def extremes(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def extremes(values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's least and greatest value, and whether each row is all NaN."""
     if isinstance(values, np.ndarray):
         empty = np.isnan(values[:, 0])
@@ -27,8 +28,8 @@ def extremes(values: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.fmin.reduce(values), np.fmax.reduce(values), empty
     import dask.array as da
 
-    def extreme(function: np.ufunc) -> Any:
-        def reduce(block: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+    def extreme(function: np.ufunc) -> Values:
+        def reduce(block: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
             return function.reduce(block, axis, keepdims=keepdims)
 
         return da.reduction(values, reduce, reduce, axis=0, dtype=values.dtype)
@@ -52,7 +53,7 @@ def _constant_rows(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def constant_fields(values: Any) -> Any:
+def constant_fields(values: Values) -> Values:
     """Which of the fields (N, D) have one value at all locations; lazily for a Dask array."""
     if isinstance(values, np.ndarray):
         return _constant_rows(values)

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from numbers import Integral
 
 from ._io import formats
-from ._io.interface import Source
+from ._io.interface import Options, Source
 from ._steps import anomalies
+from ._steps.scaling import balance
 from .domain import Fields
 
 # %% ../nbs/brains_and_climate/62_climate.ipynb #d3936cdc
@@ -59,10 +60,10 @@ def load_anomalies(
     """
     if detrend is not None and not (isinstance(detrend, Integral) and detrend >= 0):
         raise ValueError(f"detrend must be None or a degree such as 1, not {detrend!r}.")
-    if isinstance(data, Fields) and {"anomalies", "variables"} & set(data.domain.meta):
+    if isinstance(data, Fields) and (data.domain.form.anomalies or data.domain.form.variables):
         raise ValueError(
             "These Fields are not in their raw units. Pass the data that they came from."
         )
-    raw = formats.raw_fields(data, locations, weights, mask, var, sample_dim)
+    raw = formats.raw_fields(data, Options(locations, weights, mask, var, sample_dim))
     found = anomalies.remove(raw, cycle, int(detrend or 0) or None, bool(standardize))
-    return formats.balanced(found, weights)
+    return balance(found, weights)

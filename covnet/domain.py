@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ._base.forms import Form, read_form
+from ._base.optional import Values
 from ._checks import check_weights, constant_fields, extremes, memory_limit, varies
 
 # %% ../nbs/method/20_domain.ipynb #d2255d91
@@ -156,7 +157,7 @@ class Fields:
         return f"Fields({len(self.values)} on {self.domain}{dropped})"
 
 # %% ../nbs/method/20_domain.ipynb #8de9fd36
-def _take(values: Any, keep: np.ndarray, axis: int) -> Any:
+def _take(values: Values, keep: np.ndarray, axis: int) -> Values:
     """Select along one axis, with no copy if all is kept and no change to Dask's chunking."""
     if keep.all():
         return values

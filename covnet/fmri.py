@@ -7,7 +7,7 @@ __all__ = ['load_bold', 'connectome', 'seed_map']
 
 # %% ../nbs/brains_and_climate/60_fmri.ipynb #3338c5b1
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 
 import numpy as np
@@ -18,11 +18,10 @@ from ._io import formats
 from ._io import interface as io
 from ._io.brain import image, surface
 from ._io.brain.confounds import per_run, read_confounds, wanted_scans
-from ._io.brain.coverage import check_run, shared_locations
-from ._io.brain.run_summary import Survey, survey_runs
-from ._io.brain.runs import Run
+from ._io.brain.mask import check_run, find_brain, shared_locations
 from ._steps import cleaning
 from ._steps.regressors import Design, Recipe, make_design
+from ._steps.runs import Run, Survey, survey_runs
 from .domain import Domain, Fields, check_fields
 
 _all_ = ["connectome", "seed_map"]
@@ -82,12 +81,12 @@ def _anatomy(img: io.Source, usable: np.ndarray) -> dict[str, np.ndarray]:
 def _whole_domain(img: io.Source, locations: io.Source | None) -> tuple[io.Source, Domain]:
     """The opened images, and the domain of their whole grid or surface."""
     if formats.format_of(img) is surface.FORMAT:
-        return (data := surface.FORMAT.read(img, None)), surface.locate(data, locations)
+        return (data := surface.FORMAT.read(img, io.Options())), surface.locate(data, locations)
     if locations is not None:
         raise ValueError(
             "locations= is the mesh of data on a surface, and does not apply to volumes."
         )
-    return img, image.FORMAT.describe(img, None)
+    return img, image.describe(img)
 
 # %% ../nbs/brains_and_climate/60_fmri.ipynb #ffea68c0
 def load_bold(
@@ -146,14 +145,15 @@ def load_bold(
     """
     recipe = _recipe(detrend, standardize, low_pass=low_pass, high_pass=high_pass, t_r=t_r)
     data, domain = _whole_domain(io.expand(img), locations)
-    volume = domain.kind == "image"
+    volume = domain.form.voxels is not None
     if mask is not None:
         mask = image.resampled(mask, domain) if resample else mask
         domain = domain.select(io.in_mask(formats.cell_values(mask, domain, "mask values", data)))
     layout = (image if volume else surface).align(data, domain, lazy)
     raw, runs, in_memory = layout.fields, layout.runs, isinstance(layout.fields.values, np.ndarray)
     wanted = list(map(wanted_scans, per_run(sample_mask, runs, "sample masks"), runs))
-    surveys = survey_runs(raw.values, runs, wanted, domain if volume and mask is None else None)
+    finder = partial(find_brain, grid=domain) if volume and mask is None else None
+    surveys = survey_runs(raw.values, runs, wanted, finder)
     designs, recipe = _designs(runs, surveys, recipe, confounds)
     for run, found in zip(runs, surveys, strict=True):
         check_run(run, found)
@@ -173,10 +173,8 @@ def load_bold(
     }
     dropped |= {reason: int(flags.sum()) for reason, flags in scans.items() if flags.any()}
     recipe = recipe._replace(scrubbed=int((~asked).sum()), shortest=min(run.length for run in runs))
-    arrays = domain.arrays | (_anatomy(data, surveys[0].usable) if volume else {})
-    domain = replace(
-        domain.select(keep), meta=domain.meta | {"cleaning": recipe._asdict()}, arrays=arrays
-    )
+    anatomy = _anatomy(data, surveys[0].usable) if volume else {}
+    domain = domain.select(keep).noting(cleaning=recipe._asdict(), **anatomy)
     raw = Fields(io.gather(raw.values, np.flatnonzero(keep)), domain, raw.labels, dropped)
     fields = cleaning.clean(raw, designs, recipe.standardize)
     # A fit checks again, and a pass over runs on disk is costly.

@@ -341,7 +341,7 @@ def test_the_versions_of_an_era5_download_are_merged(tmp_path):
     )
     assert_array_equal((fields := as_fields(path)).values, rows(data))
     assert label_scores(split, fields, rows(data)[:, :2]).dims == ("time", "mode")
-    format_of(path).write(
+    format_of(path).output.write(
         refill(path, fields.domain, np.zeros((40, 48))), None, path, tmp_path / "b.nc", False
     )
     expected = split.fillna(0).where(split.notnull().any(["lat", "lon"]))

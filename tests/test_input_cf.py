@@ -83,7 +83,7 @@ def test_values_outside_the_valid_range(dtype, attrs, scale, tmp_path):
         assert_allclose(domain.meta["valid_range"], sorted([12 * scale, 97 * scale]), rtol=1e-6)
 
     filled = refill(path, domain, np.full((10, 20), 50.5 * scale))
-    format_of(path).write(filled, None, path, tmp_path / "b.nc", False)
+    format_of(path).output.write(filled, None, path, tmp_path / "b.nc", False)
     with netCDF4.Dataset(tmp_path / "b.nc") as file:
         assert {key for key in attrs if "valid" in key} <= set(file["t"].ncattrs())
         values = file["t"][:8].filled(np.nan).reshape(8, 20)
@@ -280,7 +280,7 @@ def test_a_copy_keeps_all_else(tmp_path):
     path = saved(data, tmp_path / "a.nc", unlimited_dims=["time"], encoding=encoding)
     T[0].to_netcdf(path, "a", group="first/field")
     domain = as_fields(path, var="/t").domain
-    format_of(path).write(refill(path, domain, ROWS), None, path, tmp_path / "b.nc", False)
+    format_of(path).output.write(refill(path, domain, ROWS), None, path, tmp_path / "b.nc", False)
 
     with netCDF4.Dataset(path) as old, netCDF4.Dataset(tmp_path / "b.nc") as new:
         assert (
@@ -338,7 +338,7 @@ def test_files_that_other_engines_open(engine, name, tmp_path, monkeypatch):
     assert_allclose(fields.domain.weights, COSINES / COSINES.sum())
     assert list(tmp_path.iterdir()) == [path]
     for target in [tmp_path / "b.nc"] + [tmp_path / "b.tif"] * (engine == "rioxarray"):
-        format_of(path).write(refill(path, fields.domain, ROWS), None, path, target, False)
+        format_of(path).output.write(refill(path, fields.domain, ROWS), None, path, target, False)
         assert_allclose(on_domain(target, fields.domain).values, ROWS, rtol=1e-4)
     monkeypatch.setitem(sys.modules, engine, None)
     with pytest.raises(ImportError, match=f"pip install {engine}"):

@@ -115,7 +115,7 @@ def test_each_arrangement_is_read_and_filled(name, tmp_path):
             assert list(filled.columns) == list(frame.columns)
             assert len(label_scores(X, fields, values[:, :2])) == 24
         else:
-            format_of(X).write(filled, None, X, filled := X.with_stem("filled"), False)
+            format_of(X).output.write(filled, None, X, filled := X.with_stem("filled"), False)
         assert_array_equal(on_domain(filled, fields.domain).values, values)
 
 
@@ -261,7 +261,7 @@ def test_a_filled_workbook_keeps_the_rest(tmp_path):
     book.create_sheet("notes")["A1"] = "kept"
     book.save(path)
     filled = refill(path, as_fields(path).domain, FULL.to_numpy())
-    format_of(path).write(filled, None, path, tmp_path / "b.xlsx", False)
+    format_of(path).output.write(filled, None, path, tmp_path / "b.xlsx", False)
 
     book = openpyxl.load_workbook(tmp_path / "b.xlsx")
     assert book["notes"]["A1"].value == "kept"

@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "_space": {"base", "domain"},
     "_gauss": {"base", "domain", "_space"},
     "method": BELOW,
-    "_steps": {"base", "domain", "_io"},
+    "_steps": {"base", "domain"},
     "_fit": BELOW,
     "_io": BELOW | {"_steps"},
     "_analysis": BELOW | {"_fit", "_io"},

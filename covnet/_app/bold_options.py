@@ -17,10 +17,10 @@ import pandas as pd
 
 from .._io.brain.confounds import confound_table, per_run, wanted_scans
 from .._io.brain.image import list_runs as volume_runs
-from .._io.brain.runs import Run
 from .._io.brain.surface import list_runs as surface_runs
 from .._io.formats import file_format
 from .._io.interface import Source
+from .._steps.runs import Run
 from ..domain import Fields
 from ..fmri import load_bold
 

@@ -25,8 +25,7 @@ from .._io import results
 from .._io.brain.regions import read_atlas
 from .._io.formats import as_fields, check_copy, file_format, format_of
 from .._io.interface import Source, expand
-from .._steps import anomalies
-from .._steps.regressors import Recipe
+from .._steps import chain
 from ..climate import load_anomalies
 from ..domain import Fields, grid_domain
 from ..estimator import CovNet, load
@@ -125,13 +124,10 @@ def _describe(options: Options, fields: Fields) -> dict[str, str]:
     pairs = zip([part.var for part in domain.form.quantities], results.units(domain), strict=True)
     if named := [f"{name} ({unit})" if unit else name for name, unit in pairs if name]:
         about["Variable"] = ", ".join(named)
-    if domain.form.anomalies is not None:
-        about["Anomalies"] = anomalies.describe_step(domain)
-    if (cleaning := domain.form.cleaning) is not None:
+    if domain.form.cleaning is not None:
         surface = domain.form.mesh is not None
         about.setdefault("Mask", "all locations that vary" if surface else "computed from the data")
-        about["Cleaning"] = Recipe(**cleaning).describe()
-    return about
+    return about | chain.describe(domain)
 
 
 def _analyse(fields: Fields, options: Options, title: str, about: Options, stage: Path) -> str:
@@ -166,24 +162,13 @@ def fit(options: Options) -> str:
         return _analyse(fields, options, title, _describe(options, fields), stage)
 
 # %% ../../nbs/internals/app/305_commands.ipynb #bfebc903
-def _check_target(source: Path, output: Path) -> None:
-    if file_format(source) != "surface":
-        check_copy(source, output)
-    elif (
-        source.name.lower().removesuffix(".gz")[-4:] != output.name.lower().removesuffix(".gz")[-4:]
-    ):
-        raise ValueError(
-            f"The output has the input's format. Give -o an extension like {source.name}'s."
-        )
-
-
 def fill(options: Options) -> str:
     options = _resolved(options)
     if isinstance(source := options["input"], list):
         raise ValueError(f"The input matches {len(source)} files. Fill one at a time.")
-    output, write = options["output"], format_of(source).write
+    output, write = options["output"], format_of(source).output.write
     assert write is not None
-    _check_target(source, output)
+    check_copy(source, output)
     targets = [output]
     if options.get("std"):
         ending = r"(\.(dtseries|dscalar|func|shape))?(\.\w+)?(\.gz|\.bz2)?$"

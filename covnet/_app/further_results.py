@@ -23,7 +23,6 @@ from .._draw.brain import choose_background, draw_mask, draw_matrix
 from .._io.formats import format_of
 from .._io.interface import Source
 from .._io.tables.delimited import as_text
-from .._io.xarray import variables
 from ..estimator import CovNet
 from ..rotation import Rotated, rotate
 
@@ -32,7 +31,7 @@ _ROTATED = 10  # modes, unless the user says: about as many networks as one run 
 
 
 def _save(maps: Source, stem: Path) -> None:
-    (variables.FORMAT if hasattr(maps, "data_vars") else format_of(maps)).save(maps, stem)
+    format_of(maps).output.save(maps, stem)
 
 
 def _mask(model: CovNet, computed: bool, folder: Path) -> Iterator[Picture]:

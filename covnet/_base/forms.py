@@ -121,7 +121,8 @@ def read_form(kind: str, stored: Mapping[str, Any]) -> Form:
         return {key: stored[key] for key in holder.__match_args__ if key in stored}
 
     form, geometry = _KINDS.get(kind, (Form, {}))
-    known = entries(Form) | dict.fromkeys(("voxels", "mesh", "coordinates"))
-    known |= {name: holder(**entries(holder)) for name, holder in geometry.items()}
+    known = entries(Form)
+    for name in ("voxels", "mesh", "coordinates"):
+        known[name] = holder(**entries(holder)) if (holder := geometry.get(name)) else None
     known["variables"] = [read_form("points", part) for part in known.get("variables", ())]
     return form(**known)

@@ -18,6 +18,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.transforms import Bbox
+from nibabel.spatialimages import SpatialImage
 
 from .planes import Colours
 from .._io.brain.surface_images import hemispheres, parts_of
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from nilearn.plotting.displays import BaseSlicer
 
 # %% ../../nbs/internals/draw/282_brain.ipynb #442f10a5
-def choose_background(domain: Domain, background: Source | None) -> nib.Nifti1Image | None:
+def choose_background(domain: Domain, background: Source | None) -> SpatialImage | None:
     """The image that "mean", "template", "auto" or a path stands for. None means plain slices."""
     name, voxels = background if isinstance(background, str) else None, domain.form.voxels
     if background is None or (name == "auto" and (voxels is None or 1 in domain.shape)):
@@ -61,7 +62,7 @@ def _fading(cmap: str, norm: Normalize) -> ListedColormap:
 
 
 def _slices(
-    ax: Axes, picture: nib.Nifti1Image, heights: np.ndarray, slices: Slices, axis: int,
+    ax: Axes, picture: SpatialImage, heights: np.ndarray, slices: Slices, axis: int,
     marks: np.ndarray | Sequence[float] = (), **options: object,
 ) -> "BaseSlicer":  # fmt: skip
     """Cut as listed, or evenly through the `heights` of the locations and at the first mark's."""
@@ -91,7 +92,7 @@ def _slices(
 
 
 def draw_volume(
-    ax: Axes, domain: Domain, values: np.ndarray, marks: np.ndarray, background: nib.Nifti1Image,
+    ax: Axes, domain: Domain, values: np.ndarray, marks: np.ndarray, background: SpatialImage,
     slices: Slices, axis: int | None, norm: Normalize, cmap: str,
 ) -> None:  # fmt: skip
     """Values (D,) over an anatomical image, with left and right marked."""
@@ -106,7 +107,7 @@ def draw_volume(
         display.add_markers(marks, "gold", 30, edgecolors="black")
 
 
-def draw_mask(ax: Axes, domain: Domain, background: nib.Nifti1Image, slices: Slices = 6) -> None:
+def draw_mask(ax: Axes, domain: Domain, background: SpatialImage, slices: Slices = 6) -> None:
     """The outline of a domain over axial slices of an anatomical image."""
     inside = domain.expand(np.ones(len(domain.index), "f4"), 0)
     outlined = nib.Nifti1Image(inside, domain.arrays["affine"])

@@ -12,13 +12,12 @@ import numpy as np
 
 from .._checks import warn
 from . import interface as io
-from .xarray.variables import rescaling
 from ..domain import Domain, Fields
 
 # %% ../../nbs/internals/io/205_fields_format.ipynb #c7e4e216
 def _shared_columns(theirs: Domain, ours: Domain) -> np.ndarray | None:
     """Where each of our locations is among theirs (-1 if masked), or None for another grid."""
-    names = [domain.meta.get("names") for domain in (theirs, ours)]
+    names = [domain.form.names for domain in (theirs, ours)]
     if all(names) and names[0] != names[1]:
         return None
     if theirs is ours or np.array_equal(theirs.locations, ours.locations):
@@ -30,8 +29,16 @@ def _shared_columns(theirs: Domain, ours: Domain) -> np.ndarray | None:
     columns = places[ours.index]
     shift = abs(theirs.locations[columns] - ours.locations)[columns >= 0]
     cell = np.ptp(ours.locations, axis=0) / max(ours.shape)
-    tolerance = 0.1 * (cell.max() if ours.kind == "image" else cell)
+    tolerance = 0.1 * (cell.max() if ours.form.voxels else cell)
     return columns if shift.size and (shift <= tolerance).all() else None
+
+
+def _rescaling(theirs: Domain, ours: Domain) -> np.ndarray | None:
+    """The factors (D,) that bring values with the scales of another domain to ours, if any."""
+    if (given := theirs.form.variable_names) != (needed := ours.form.variable_names):
+        raise ValueError(f"The variables of the fields, {given}, are not the model's, {needed}.")
+    ratio = np.array([part.scale for part in theirs.form.quantities])[ours.variable] / ours.scales
+    return None if (ratio == 1).all() else ratio
 
 
 def _align(X: Fields, domain: Domain) -> io.Layout:
@@ -43,7 +50,7 @@ def _align(X: Fields, domain: Domain) -> io.Layout:
             f"The fields are on another grid: {X.domain} does not match the model's {domain}. "
             "Read them with the locations of the fit, in the same order."
         )
-    if "anomalies" in domain.meta and "anomalies" not in X.domain.meta:
+    if domain.form.anomalies and not X.domain.form.anomalies:
         raise ValueError(
             "The model is one of anomalies, and these Fields are none. Pass the raw data."
         )
@@ -52,7 +59,7 @@ def _align(X: Fields, domain: Domain) -> io.Layout:
         ours, theirs = ours[0, domain.index], theirs[0, X.domain.index[columns]]
         if not np.allclose(ours[columns >= 0], theirs[columns >= 0], rtol=1e-6, atol=0):
             warn("These Fields lost their own climatology. Pass raw data to use the model's.")
-    ratio = rescaling(X.domain, domain)
+    ratio = _rescaling(X.domain, domain)
     laid = io.from_columns(flat, columns, domain, lambda new: replace(X, values=new))
     values = laid.fields.values if ratio is None else laid.fields.values * ratio.astype(flat.dtype)
 
@@ -62,7 +69,11 @@ def _align(X: Fields, domain: Domain) -> io.Layout:
     return io.Layout(replace(X, values=values, domain=domain), put, raw=False)
 
 
+def _describe(X: Fields, given: io.Options) -> Domain:
+    given.refuse("Fields", "locations", "weights", "mask", "sample_dim", "var")
+    return X.domain
+
+
 FORMAT = io.Format(
-    "Fields", lambda X: "fields" if isinstance(X, Fields) else None, lambda X, _: X.domain, _align,
-    refuses=("locations", "weights", "mask", "sample_dim", "var"),
-)  # fmt: skip
+    lambda X: "fields" if isinstance(X, Fields) else None, lambda X, _: X, _describe, _align
+)

@@ -8,7 +8,6 @@ __all__ = ['located', 'as_points']
 # %% ../../nbs/internals/io/206_locations.ipynb #0dc592a8
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,13 +64,13 @@ def _location_table(frame: pd.DataFrame, n_points: int, names: list[str] | None)
     return frame if order is None else frame.iloc[order]
 
 
-def located(domain: Domain, locations: Any) -> Domain:
+def located(domain: Domain, locations: object) -> Domain:
     """A whole domain, moved to the locations (D, d) that the user gave."""
     n_points, axes = len(domain.index), None
     locations = _read_locations(locations) if isinstance(locations, Path) else locations
     if isinstance(locations, pd.DataFrame):
-        locations = _location_table(locations, n_points, domain.meta.get("names"))
-        locations, axes = frame_values(locations), index_names(locations.columns)
+        table = _location_table(locations, n_points, list(domain.form.names) or None)
+        locations, axes = frame_values(table), index_names(table.columns)
     points = np.array(io.floats(locations, "locations"), float)
     if points.shape == (n_points,) or (points.ndim > 2 and points.shape[:-1] == domain.shape):
         points = points.reshape(n_points, -1)
@@ -84,21 +83,15 @@ def located(domain: Domain, locations: Any) -> Domain:
         next((j for j, name in enumerate(axes or []) if pattern.fullmatch(name)), None)
         for pattern in (LATITUDE, LONGITUDE)
     )
-    meta = {
-        key: value
-        for key, value in domain.meta.items()
-        if key not in ("axes", "latitude", "placed")
-    }
-    meta |= {"axes": axes} if axes else {}
-    meta |= {} if latitude is None else {"latitude": latitude}
-    kind = "points" if domain.kind == "grid" else domain.kind
-    weights = np.full(n_points, 1 / n_points)
-    return replace(
-        domain, locations=points, weights=weights, kind=kind, longitude=longitude, meta=meta
+    domain = domain.noting(axes=axes or None, latitude=latitude, placed=None)
+    kind, weights = (
+        "points" if domain.form.unit_cube else domain.kind,
+        np.full(n_points, 1 / n_points),
     )
+    return replace(domain, locations=points, weights=weights, kind=kind, longitude=longitude)
 
 # %% ../../nbs/internals/io/206_locations.ipynb #2e097b57
-def as_points(locations: Any, domain: Domain) -> np.ndarray:
+def as_points(locations: object, domain: Domain) -> np.ndarray:
     """Locations in any form as an array (m, d)."""
     return np.asarray(in_axis_order(locations, domain), float).reshape(
         -1, domain.locations.shape[1]

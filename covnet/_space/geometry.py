@@ -81,9 +81,9 @@ def _axis_positions(values: np.ndarray) -> np.ndarray:
 
 def _grid_positions(domain: Domain, cut: float) -> np.ndarray | None:
     """Integer positions (D, d) on a lattice along the coordinate axes, if there is one."""
-    if domain.kind == "surface":
+    if domain.form.mesh:
         return None
-    if domain.kind in ("grid", "image"):
+    if domain.form.regular:
         positions = np.stack(np.unravel_index(domain.index, domain.shape))
         return (positions - positions.min(axis=1, keepdims=True)).T
     locations = _unwrap(domain.locations, domain.longitude, cut)
@@ -111,18 +111,18 @@ def _stacked_chart(domain: Domain) -> Chart:
 # %% ../../nbs/internals/space/122_geometry.ipynb #4da4a22c
 def make_chart(domain: Domain) -> Chart:
     """The chart of a domain. Axes along which the domain has no extent are left out."""
-    if "variables" in domain.meta:
+    if domain.form.variables:
         return _stacked_chart(domain)
     longitude, n_dims = domain.longitude, domain.locations.shape[1]
     cut, closed = (0.0, False) if longitude is None else _find_cut(domain.locations[:, longitude])
     matrix = np.eye(n_dims)
-    if domain.kind == "image":  # an oblique image is a plain grid along its voxel axes
-        matrix = np.linalg.inv(domain.arrays["affine"][:3, :3]).T
+    if voxels := domain.form.voxels:  # an oblique image is a plain grid along its voxel axes
+        matrix = np.linalg.inv(voxels.affine[:3, :3]).T
     axes = matrix.T @ _unwrap(domain.locations, longitude, cut).T
     low, high = axes.min(axis=1), axes.max(axis=1)
     positions = _grid_positions(domain, cut)
-    if domain.kind == "surface":
-        cells = (high - low) / 2 / domain.meta["cell"]
+    if mesh := domain.form.mesh:
+        cells = (high - low) / 2 / mesh.cell
         used = cells > 1e-6
     elif positions is None:
         used = high > low
@@ -145,7 +145,7 @@ def make_chart(domain: Domain) -> Chart:
 def bounding_box(domain: Domain, chart: Chart) -> np.ndarray:
     """Lower and upper limits (d, 2): the unit cube for a bare grid, else the smallest box."""
     locations = _unwrap(domain.locations, chart.longitude, chart.cut)
-    if domain.kind == "grid":
+    if domain.form.unit_cube:
         return np.tile([0.0, 1.0], (locations.shape[1], 1))
     box = np.stack([locations.min(axis=0), locations.max(axis=0)], axis=1)
     if chart.longitude is not None:
@@ -208,10 +208,10 @@ def _stacked_lattice(domain: Domain, chart: Chart) -> Lattice:
 
 def make_lattice(domain: Domain, chart: Chart) -> Lattice:
     """The lattice of a domain, given its chart."""
-    if "variables" in domain.meta:
+    if domain.form.variables:
         return _stacked_lattice(domain, chart)
-    if domain.kind == "surface":
-        graph = mesh_graph(domain) / domain.meta["cell"]
+    if mesh := domain.form.mesh:
+        graph = mesh_graph(domain) / mesh.cell
         return Lattice(domain.index.shape, np.arange(len(domain.index)), graph=graph)
     positions = _grid_positions(domain, chart.cut)
     periodic = None if chart.circle is None else domain.longitude

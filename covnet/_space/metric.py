@@ -25,18 +25,18 @@ def embed(domain: Domain, chart: Chart, locations: np.ndarray) -> tuple[np.ndarr
     axes : (c,) int array
         Numbers from 0. Columns with the same number share their range of correlation.
     """
-    if domain.kind == "surface":
+    if (form := domain.form).mesh:
         points = unfolded(domain, locations)
         return points, np.zeros(points.shape[1], int)
     points = chart(locations) * chart.cells
     axes = np.arange(points.shape[1])
     if chart.circle is not None:
         axes[-1] = chart.circle
-    if "variables" in domain.meta:
+    if form.variables:
         points[:, 0] = locations[:, 0]
-    if "latitude" not in domain.meta or domain.longitude is None:
+    if form.latitude is None or domain.longitude is None:
         return points, axes
-    angles = [domain.meta["latitude"], domain.longitude]
+    angles = [form.latitude, domain.longitude]
     if not chart.matrix[angles].any(axis=1).all():  # a single parallel or meridian
         return points, axes
     up, across = np.abs(chart.matrix[angles]).argmax(axis=1)

@@ -25,13 +25,13 @@ def name_key(name: object) -> str:
     return re.sub(r"^0*(\d+)(\.0)?$", r"\1", text)
 
 
-def is_count(names: Sequence[Any]) -> bool:
+def is_count(names: Sequence[object]) -> bool:
     """Whether names only count from 0 or 1, as 0, 1, 2 and V1, V2, V3 do."""
     digits = [re.sub(r"^\D+", "", name_key(name)) for name in names]
     return any(digits == [str(i + start) for i in range(len(names))] for start in (0, 1))
 
 
-def match(wanted: Sequence[Any], offered: Sequence[Any]) -> np.ndarray | None:
+def match(wanted: Sequence[object], offered: Sequence[object]) -> np.ndarray | None:
     """The position of each wanted name among those offered, or None if the order must decide."""
     if list(wanted) == list(offered):
         return np.arange(len(wanted))
@@ -51,7 +51,7 @@ def match(wanted: Sequence[Any], offered: Sequence[Any]) -> np.ndarray | None:
     )
 
 
-def best_names(candidates: Sequence[Sequence[Any]], names: Sequence[Any]) -> list:
+def best_names(candidates: Sequence[Sequence[object]], names: Sequence[object]) -> list:
     """Of several columns, the one that holds most of `names`."""
     keys = set(map(name_key, names))
     return list(max(candidates, key=lambda column: len(keys & set(map(name_key, column)))))
@@ -70,11 +70,11 @@ def _meanings(name: object, role: str | None = None) -> list[str]:
     return [key, f"degrees {role}" if role else key, role or key]
 
 
-def _axis_columns(columns: Sequence[Any], domain: Domain) -> list[int | None]:
+def _axis_columns(columns: Sequence[object], domain: Domain) -> list[int | None]:
     """The column that holds each coordinate of the domain, where a name tells."""
-    roles = {domain.meta.get("latitude"): "y", domain.longitude: "x"}
+    roles = {domain.form.latitude: "y", domain.longitude: "x"}
     offered, found = [_meanings(column) for column in columns], []
-    for i, axis in enumerate(domain.meta.get("axes") or []):
+    for i, axis in enumerate(domain.form.axes):
         ours = _meanings(axis, roles.get(i))
         hits = (j for k in range(3) for j, theirs in enumerate(offered) if theirs[k] == ours[k])
         found.append(next(hits, None))
@@ -95,9 +95,9 @@ def in_axis_order(locations: Any, domain: Domain) -> ArrayLike:
     elif any(j not in (i, None) for i, j in enumerate(found)):
         raise ValueError(
             f"The locations have the columns {list(locations.columns)}, but the model's "
-            f"coordinates are {domain.meta['axes']}. Give a column for each, under its name."
+            f"coordinates are {domain.form.axes}. Give a column for each, under its name."
         )
-    if numbers := {part["var"]: i for i, part in enumerate(domain.meta.get("variables", []))}:
+    if numbers := {name: i for i, name in enumerate(domain.form.variable_names)}:
         given = locations.iloc[:, 0]
         if unknown := set(given) - {*numbers, *numbers.values()}:
             raise ValueError(f"The model has the variables {list(numbers)}, and not {unknown}.")
@@ -108,8 +108,7 @@ def in_axis_order(locations: Any, domain: Domain) -> ArrayLike:
 # %% ../../nbs/internals/space/126_names.ipynb #be8a65c3
 def _fitted_order(names: list, locations: ArrayLike, domain: Domain) -> np.ndarray | None:
     """Where named values lie among bare locations, if those are the model's own for them."""
-    fitted = domain.meta.get("names")
-    if not fitted:
+    if not (fitted := domain.form.names):
         return None
     where = {
         name_key(fitted[i]): tuple(u) for i, u in zip(domain.index, domain.locations, strict=True)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._io.brain.runs import Run
+from .runs import Run
 
 # %% ../../nbs/internals/steps/162_regressors.ipynb #8e51a6f0
 class Recipe(NamedTuple):
-    """How the runs of a fit were cleaned. A domain keeps it as ``meta["cleaning"]``."""
+    """How the runs of a fit were cleaned. It is the saved state of the step."""
 
     detrend: int | None = None
     standardize: bool = False

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from .. import interface as io
-from .runs import Run
 from ..tables.columns import frame_values, set_labels
 from ..tables.delimited import read_table
 from ..tables.sheet import POINT_LABELS
+from ..._steps.runs import Run
 
 # %% ../../../nbs/internals/io/brain/268_confounds.ipynb #b1b2bf5d
 def per_run(given: io.Source | None, runs: Sequence[Run], what: str) -> list:

@@ -19,7 +19,7 @@ from ..._checks import warn
 from .. import formats
 from . import image, surface_files
 from ..interface import Source, expand
-from ..._space.mesh import mesh_graph
+from ..._space.mesh import mesh_graph, mesh_of
 from ...domain import Domain
 
 # %% ../../../nbs/internals/io/brain/269_regions.ipynb #d08145c4
@@ -27,7 +27,7 @@ Names: TypeAlias = Mapping[int, str] | Sequence[str] | pd.DataFrame | None
 _BACKGROUND = re.compile(r"([LR][ _])?(unknown|background.*|.*medial.?wall|\?\?\?)", re.I)
 
 
-def _own_names(atlas: Any) -> dict[int, str]:
+def _own_names(atlas: object) -> dict[int, str]:
     if isinstance(atlas, nib.GiftiImage):
         return atlas.labeltable.get_labels_as_dict()
     axis = atlas.header.get_axis(0) if isinstance(atlas, nib.Cifti2Image) else None
@@ -61,7 +61,7 @@ def _hemispheres_apart(
     labels: np.ndarray, atlases: list, domain: Domain
 ) -> tuple[np.ndarray, dict[int, str]]:
     left, right = map(_own_names, atlases)
-    first = np.arange(len(labels)) < domain.meta["parts"][0][2]
+    first = np.arange(len(labels)) < mesh_of(domain).parts[0][2]
     if not set(labels[first]) & set(labels[~first]) - {0}:
         return labels, {
             number: name
@@ -80,17 +80,11 @@ def _hemispheres_apart(
 def _numbers(atlas: Any, domain: Domain, resample: bool) -> tuple[np.ndarray, dict[int, str]]:
     """The whole number of each cell of the domain's grid, and any names that the atlas holds."""
     pair = isinstance(atlas, list | tuple) and len(atlas) == 2
-    if formats.format_of(atlas).kind == "surface":
-        atlas = (
-            list(map(surface_files.open_surface, atlas))
-            if pair
-            else surface_files.open_surface(atlas)
-        )
-        atlas = (
-            sorted(atlas, key=lambda one: surface_files.as_series(one).parts[0].name)
-            if pair
-            else atlas
-        )
+    if pair and surface_files.on_surface(atlas[0]):
+        opened = map(surface_files.open_surface, atlas)
+        atlas = sorted(opened, key=lambda one: surface_files.as_series(one).parts[0].name)
+    elif surface_files.on_surface(atlas):
+        atlas = surface_files.open_surface(atlas)
     if (
         isinstance(atlas, np.ndarray | pd.Series | list)
         and np.shape(atlas[:1]) == (1,)
@@ -142,6 +136,6 @@ def sphere(domain: Domain, centre: np.ndarray, radius: float) -> np.ndarray:
             f"The sphere of radius {radius:g} around {centre.tolist()} holds no location: the "
             f"nearest is {distances.min():.3g} away. Check the seed's space, or widen the radius."
         )
-    if domain.kind == "surface":
+    if domain.form.mesh:
         distances = dijkstra(mesh_graph(domain), indices=distances.argmin(), limit=radius)
     return np.flatnonzero(distances <= radius)

@@ -8,7 +8,6 @@ __all__ = ['FORMAT', 'list_runs', 'locate', 'align', 'cells']
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #b88afe75
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,31 +20,33 @@ from .. import array
 from .. import interface as io
 from . import surface_files as files
 from . import surface_images, volumes
-from .runs import Run, stack_runs
+from .runs import stack_runs
 from .surface_files import LEFT, RIGHT, Mesh, Part, Series, plain_name
 from ..tables.delimited import read_table
-from ..._space.mesh import mesh_piece, surface_domain, voxel_piece
+from ..._space.mesh import mesh_of, mesh_piece, surface_domain, voxel_piece
+from ..._steps.runs import Run
 from ...domain import Domain
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #797c9b31
-def _leaves(X: Any) -> Iterator[Any]:
+def _leaves(X: object) -> Iterator:
     if not isinstance(X, list | tuple):
         yield X
     else:
         yield from (leaf for item in X for leaf in _leaves(item))
 
 
-def _nested(X: Any, leaves: Iterator[Any]) -> Any:
+def _nested(X: object, leaves: Iterator) -> object:
     """Other leaves in the lists of `X`."""
     return [_nested(item, leaves) for item in X] if isinstance(X, list | tuple) else next(leaves)
 
 
-def _pair(X: Any, n_meshes: int) -> tuple[list[Series], list[list[int]]]:
+def _pair(X: object, n_meshes: int) -> tuple[list[Series], list[list[int]]]:
     """The series in some input, and the numbers of those that make up each run, left first."""
     series = [files.as_series(leaf) for leaf in _leaves(X)]
     sides, groups = [one.parts[0].name for one in series], [[i] for i in range(len(series))]
     if isinstance(X, list | tuple) and any(isinstance(item, list | tuple) for item in X):
-        groups = [list(_leaves(item)) for item in _nested(X, iter(range(len(series))))]
+        numbers = iter(range(len(series)))
+        groups = [[next(numbers) for _ in _leaves(item)] for item in X]
     elif all(one.form in ("gifti", "overlay") for one in series):
         lefts, rights = ([i for i, side in enumerate(sides) if side == s] for s in (LEFT, RIGHT))
         if not any(sides) and n_meshes == 2 and len(series) % 2 == 0:
@@ -139,11 +140,10 @@ def locate(X: io.Source, locations: io.Source | None) -> Domain:
             pieces.append(voxel_piece(voxels, first.volume[1]))
         listing.append([name, n_vertices, len(places)])
     domain = surface_domain(pieces)
-    meta = domain.meta | {"form": first.form, "parts": listing}
-    arrays = domain.arrays | {"place": np.concatenate([part.places for part in parts])}
-    if first.volume:
-        meta["volume_shape"], arrays["affine"] = list(first.volume[0]), first.volume[1]
-    return replace(domain, meta=meta, arrays=arrays)
+    place = np.concatenate([part.places for part in parts])
+    domain = domain.noting(form=first.form, parts=listing, place=place)
+    volume = first.volume
+    return domain.noting(volume_shape=list(volume[0]), affine=volume[1]) if volume else domain
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #b72f5742
 def _columns(group: Sequence[Series], domain: Domain) -> np.ndarray:
@@ -155,8 +155,8 @@ def _columns(group: Sequence[Series], domain: Domain) -> np.ndarray:
     by_order = (not all(names) or not all(meshes)) and len(theirs) == len(meshes)
     same_grid = (
         volume is not None
-        and list(volume[0]) == domain.meta.get("volume_shape")
-        and np.allclose(volume[1], domain.arrays["affine"], atol=0.01)
+        and list(volume[0]) == mesh_of(domain).volume_shape
+        and np.allclose(volume[1], mesh_of(domain).affine, atol=0.01)
     )
     columns, order = [], iter(range(len(theirs)))
     for part in ours:
@@ -199,13 +199,11 @@ def _read_cells(
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #e9aa7639
 def align(X: io.Source, domain: Domain, lazy: bool | None = None) -> io.Layout:
     """The layout of data on a surface, with their values as they are stored."""
-    if domain.kind != "surface":
-        raise ValueError("The model was not fitted on a surface. Give data in the form of the fit.")
-    series, numbers = _pair(X, sum(size > 0 for _, size, _ in domain.meta["parts"]))
+    series, numbers = _pair(X, sum(size > 0 for _, size, _ in mesh_of(domain).parts))
     groups = [(group := [series[i] for i in run], _columns(group, domain)) for run in numbers]
     for group, columns in groups:
         if lacking := (columns[domain.index] < 0).sum():
-            needed = ", ".join(plain_name(name) for name, *_ in domain.meta["parts"][:3])
+            needed = ", ".join(plain_name(name) for name, *_ in mesh_of(domain).parts[:3])
             raise ValueError(
                 f"{group[0].run.name} lacks {lacking:,} of the {len(domain.index):,} locations "
                 f"that are needed ({needed}). Give every run with the same structures."
@@ -213,7 +211,7 @@ def align(X: io.Source, domain: Domain, lazy: bool | None = None) -> io.Layout:
     runs = _about(series, numbers)
     readers = [partial(_read_cells, own) for own in ([groups] if len(runs) == 1 else zip(groups))]
 
-    def put(values: np.ndarray, gaps_only: bool) -> Any:
+    def put(values: np.ndarray, gaps_only: bool) -> object:
         images = {}
         for run, (group, columns) in zip(numbers, groups, strict=True):
             old = [np.asarray(io.floats(files.series_values(one)[:])) for one in group]
@@ -231,19 +229,19 @@ def align(X: io.Source, domain: Domain, lazy: bool | None = None) -> io.Layout:
     return io.Layout(stack_runs(runs, readers, domain, lazy), put, runs)
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #dca02f23
-def _numbers(X: Any) -> Any:
+def _numbers(X: object) -> object:
     """What a file holds: an image, or the numbers in an array or in a column of text."""
     if not isinstance(X, str | os.PathLike):
         return X
     if array.FORMAT.recognise(path := Path(X).expanduser()):
-        return array.FORMAT.read(path, None)
+        return array.load(path, None)
     text = path.suffix.lower() in (".csv", ".tsv", ".txt", ".1d")
     return read_table(path).to_numpy().squeeze() if text else files.open_surface(path)
 
 
 def cells(X: Any, domain: Domain, what: str, data: io.Source | None = None) -> np.ndarray:
     """A map in any form, as a number (M,) for each cell, and 0 where it has none."""
-    if domain.kind != "surface":
+    if not domain.form.mesh:
         raise ValueError(f"The {what} lie on a surface, but the data do not. Resample them.")
     X = (
         _nested(X, map(_numbers, _leaves(X)))
@@ -252,11 +250,11 @@ def cells(X: Any, domain: Domain, what: str, data: io.Source | None = None) -> n
     )
     if not (hasattr(first := next(_leaves(X), None), "get_filename") or files.on_surface(first)):
         values = np.hstack(X) if isinstance(X, list | tuple) and len(X) == 2 else X
-        if np.size(values) == sum(n for _, n, _ in domain.meta["parts"]) != domain.shape[0]:
+        if np.size(values) == sum(n for _, n, _ in mesh_of(domain).parts) != domain.shape[0]:
             vertices = np.ravel(io.floats(values, what))
             return np.concatenate(surface_images.on_parts(domain, vertices))
         return io.per_cell(values, domain, what)
-    series, runs = _pair(X, sum(size > 0 for _, size, _ in domain.meta["parts"]))
+    series, runs = _pair(X, sum(size > 0 for _, size, _ in mesh_of(domain).parts))
     group = [series[i] for i in runs[0]]
     if len(runs) > 1 or group[0].run.length > 1:
         raise ValueError(f"The {what} in {group[0].run.name} are several maps. Give a single one.")
@@ -272,17 +270,29 @@ def cells(X: Any, domain: Domain, what: str, data: io.Source | None = None) -> n
     values = np.hstack([files.series_values(one)[0] for one in group]).astype(float)
     return np.where(columns < 0, 0, values[columns])
 
-# %% ../../../nbs/internals/io/brain/265_surface.ipynb #38a0cd07
+# %% ../../../nbs/internals/io/brain/265_surface.ipynb #3d6f814e
 def _recognise(X: object) -> str | None:
     return "surface" if files.on_surface(X) else None
 
 
-def _read(X: Any, var: str | None) -> Any:
+def _read(X: object, given: io.Options) -> object:
     return _nested(X, map(files.open_surface, _leaves(X)))
 
 
+def _describe(X: io.Source, given: io.Options) -> Domain:
+    given.refuse("surfaces", "sample_dim", "var")
+    return locate(X, given.locations)
+
+
+def _check_name(source: Path, target: Path) -> None:
+    if len({path.name.lower().removesuffix(".gz")[-4:] for path in (source, target)}) > 1:
+        raise io.other_format(source)
+
+
 FORMAT = io.Format(
-    "surfaces", _recognise, lambda X, sample_dim: locate(X, None), align, _read,
-    write=lambda image, var, source, path, alone: nib.save(image, path), locate=locate,
-    cells=cells, restore=surface_images.restore, save=surface_images.save, kind="surface",
+    _recognise, _read, _describe, align, cells,
+    output=io.Output(
+        "surface", surface_images.restore, surface_images.save,
+        write=volumes.write, check_name=_check_name,
+    ),
 )  # fmt: skip

@@ -23,7 +23,8 @@ from nibabel.spatialimages import SpatialImage
 from ..._base.optional import is_instance
 from .. import interface as io
 from . import volumes
-from .runs import Run, plausible
+from .runs import plausible
+from ..._steps.runs import Run
 from ...domain import check_memory
 
 # %% ../../../nbs/internals/io/brain/263_surface_files.ipynb #c435de9f
@@ -58,7 +59,7 @@ LEFT, RIGHT = "CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT"
 SIDES = {"left": LEFT, "right": RIGHT}
 
 
-def _side(file: Any, image: Any = None) -> str:
+def _side(file: io.File | None, image: object = None) -> str:
     """LEFT, RIGHT, or "" if there is no telling."""
     holders = [image, *image.darrays[:1]] if isinstance(image, nib.GiftiImage) else []
     for holder in holders:
@@ -156,14 +157,14 @@ def _annotation(path: Path) -> nib.GiftiImage:
     return image
 
 
-def open_surface(source: Any) -> Any:
+def open_surface(source: object) -> Any:
     """The object in a file. Anything but a path is left as it is."""
     if isinstance(source, str | os.PathLike) and Path(source).suffix == ".annot":
         return _annotation(Path(source).expanduser())
     return volumes.open_image(source)
 
 
-def as_series(source: Any) -> Series:
+def as_series(source: object) -> Series:
     """What the headers of a file or an object say."""
     if not on_surface(image := open_surface(source)):
         raise ValueError(
@@ -221,7 +222,7 @@ def _geometry(source: Any) -> tuple:
     )
 
 
-def _mesh(source: Any, side: str = "") -> Mesh:
+def _mesh(source: object, side: str = "") -> Mesh:
     image, points, faces = _geometry(source)
     file = source if isinstance(source, str | os.PathLike) else getattr(source, "file_path", None)
     file = image.get_filename() if image else file

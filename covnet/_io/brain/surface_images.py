@@ -9,7 +9,6 @@ __all__ = ['parts_of', 'on_parts', 'hemispheres', 'restore', 'save', 'with_value
 from functools import reduce
 from operator import add
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -18,14 +17,15 @@ from nibabel.gifti import GiftiDataArray, GiftiMetaData
 
 from . import volumes
 from .surface_files import LEFT, RIGHT, Part, Series
+from ..._space.mesh import mesh_of
 from ...domain import Domain
 
 # %% ../../../nbs/internals/io/brain/264_surface_images.ipynb #2518f8ec
 def parts_of(domain: Domain) -> list[Part]:
     """The parts of a field of the domain."""
-    listing = domain.meta["parts"]
-    places = np.split(domain.arrays["place"], np.cumsum([size for *_, size in listing]))
-    return [Part(name, n, own) for (name, n, _), own in zip(listing, places, strict=False)]
+    mesh = mesh_of(domain)
+    places = np.split(mesh.place, np.cumsum([size for *_, size in mesh.parts]))
+    return [Part(name, n, own) for (name, n, _), own in zip(mesh.parts, places, strict=False)]
 
 
 def on_parts(domain: Domain, vertices: np.ndarray) -> list[np.ndarray]:
@@ -38,14 +38,14 @@ def on_parts(domain: Domain, vertices: np.ndarray) -> list[np.ndarray]:
 def hemispheres(domain: Domain, values: np.ndarray) -> list[tuple[str, tuple, np.ndarray]]:
     """The side and (coordinates, faces) of each mesh, with values (..., M) at its vertices."""
     found: list[tuple[str, tuple, np.ndarray]] = []
-    start, faces = 0, domain.arrays["faces"]
+    start, (points, faces, *_) = 0, mesh_of(domain)
     for name, n_vertices, places in parts_of(domain):
         own, values = values[..., : len(places)], values[..., len(places) :]
         if n_vertices:
             full = np.full((*own.shape[:-1], n_vertices), np.nan, own.dtype)
             full[..., places] = own
             inside = (faces[:, 0] >= start) & (faces[:, 0] < start + n_vertices)
-            mesh = domain.arrays["points"][start : start + n_vertices], faces[inside] - start
+            mesh = points[start : start + n_vertices], faces[inside] - start
             side = {LEFT: "left", RIGHT: "right"}.get(name, "right" if found else "left")
             found.append((side, mesh, full))
         start += n_vertices or len(places)
@@ -53,13 +53,13 @@ def hemispheres(domain: Domain, values: np.ndarray) -> list[tuple[str, tuple, np
 
 # %% ../../../nbs/internals/io/brain/264_surface_images.ipynb #4744ae64
 def _cifti(domain: Domain, maps: np.ndarray) -> nib.Cifti2Image:
-    axes, shape = [], tuple(domain.meta.get("volume_shape", ()))
+    axes, shape, affine = [], tuple((mesh := mesh_of(domain)).volume_shape), mesh.affine
     for name, n_vertices, places in parts_of(domain):
         if n_vertices:
             axes.append(BrainModelAxis.from_surface(places, n_vertices, name))
         else:
             voxels = np.column_stack(np.unravel_index(places, shape))
-            axes.append(BrainModelAxis(name, voxels, None, domain.arrays["affine"], shape))
+            axes.append(BrainModelAxis(name, voxels, None, affine, shape))
     names = ScalarAxis([f"mode {number + 1}" for number in range(len(maps))])
     image = nib.Cifti2Image(maps, (names, reduce(add, axes)))
     image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
@@ -73,17 +73,17 @@ def _gifti(maps: np.ndarray, structure: str) -> nib.GiftiImage:
     return nib.GiftiImage(meta=meta, darrays=arrays)
 
 
-def restore(domain: Domain, values: np.ndarray) -> Any:
+def restore(domain: Domain, values: np.ndarray) -> object:
     """Values (..., D) as float32 maps, 0 outside the domain: one object, or [left, right]."""
     full = domain.expand(np.asarray(values, np.float32), fill=0)
-    maps, form = full.reshape(-1, *domain.shape), domain.meta["form"]
+    maps, form = full.reshape(-1, *domain.shape), mesh_of(domain).form
     if form == "cifti":
         return _cifti(domain, maps)
     sides = hemispheres(domain, full if full.ndim == 1 else maps)
     if form == "nilearn":
         from nilearn.surface import InMemoryMesh, SurfaceImage
 
-        meshes: Any = {side: InMemoryMesh(*mesh) for side, mesh, _ in sides}
+        meshes: dict = {side: InMemoryMesh(*mesh) for side, mesh, _ in sides}
         return SurfaceImage(meshes, {side: own.T for side, _, own in sides})
     images = [
         _gifti(np.atleast_2d(own), part.name)
@@ -94,7 +94,7 @@ def restore(domain: Domain, values: np.ndarray) -> Any:
     return images if len(images) > 1 else images[0]
 
 
-def save(maps: Any, stem: Path) -> None:
+def save(maps: nib.Cifti2Image | nib.GiftiImage | nib.MGHImage | list, stem: Path) -> None:
     """Write restored maps as a .dscalar.nii file, or as a .func.gii file for each hemisphere."""
     if isinstance(maps, nib.Cifti2Image):
         return nib.save(maps, f"{stem}.dscalar.nii")
@@ -106,7 +106,7 @@ def save(maps: Any, stem: Path) -> None:
         nib.save(image, f"{stem}{letter}.func.gii")
 
 # %% ../../../nbs/internals/io/brain/264_surface_images.ipynb #d16681f4
-def with_values(series: Series, values: np.ndarray, same_quantity: bool) -> Any:
+def with_values(series: Series, values: np.ndarray, same_quantity: bool) -> object:
     """A copy of a series' object with other values (T, M)."""
     image = series.image
     if series.form == "overlay":

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ERRORS', 'open_image', 'name_of', 'grid_shape', 'count_volumes', 'load_volumes', 'repetition_time', 'statistic',
-           'stored', 'with_values']
+           'stored', 'write', 'with_values']
 
 # %% ../../../nbs/internals/io/brain/261_volumes.ipynb #2ffc0e18
 import math
@@ -35,7 +35,7 @@ ERRORS = (
 )
 
 
-def open_image(source: Any) -> Any:
+def open_image(source: object) -> object:
     """The nibabel object in a file. Anything but a path is left as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
@@ -93,7 +93,7 @@ def _other_content(image: SpatialImage) -> str:
     return ""
 
 
-def load_volumes(source: Any) -> Any:
+def load_volumes(source: object) -> SpatialImage:
     """An image (x, y, z, time), with its voxels still on disk."""
     image = open_image(source)
     if not isinstance(image, SpatialImage) or image.affine is None:
@@ -146,7 +146,7 @@ def statistic(image: SpatialImage) -> str:
     return header.get_intent()[0] if declared else ""  # type: ignore[attr-defined]
 
 # %% ../../../nbs/internals/io/brain/261_volumes.ipynb #22592120
-def stored(image: SpatialImage) -> tuple[np.ndarray, Any, Any]:
+def stored(image: SpatialImage) -> tuple[np.ndarray, float | None, float | None]:
     """An image's numbers as they are stored, (x, y, z, time), with their slope and intercept."""
     proxy, shape = image.dataobj, (*grid_shape(image), count_volumes(image))
     with io.reading(name_of(image), "an image", *ERRORS):
@@ -158,6 +158,10 @@ def stored(image: SpatialImage) -> tuple[np.ndarray, Any, Any]:
     return numbers, proxy.slope, proxy.inter
 
 # %% ../../../nbs/internals/io/brain/261_volumes.ipynb #9550216f
+def write(image: SpatialImage, var: None, source: Path, path: Path, alone: bool) -> None:
+    nib.save(image, path)
+
+
 def with_values(image: SpatialImage, values: np.ndarray, same_quantity: bool) -> SpatialImage:
     """A copy of an image with other values."""
     values = values.reshape(image.shape)

@@ -82,7 +82,7 @@ def frame_values(frame: pd.DataFrame) -> np.ndarray:
     if any(map(is_complex_dtype, frame.dtypes)):
         raise ValueError("The table holds complex numbers. Give real ones.")
     single = all(dtype == np.float32 for dtype in frame.dtypes)
-    return io.floats(frame.to_numpy(np.float32 if single else float, na_value=np.nan))
+    return np.asarray(io.floats(frame.to_numpy(np.float32 if single else float, na_value=np.nan)))
 
 
 def index_names(index: pd.Index) -> list[str] | None:

@@ -8,8 +8,9 @@ __all__ = ['FORMAT']
 # %% ../../../nbs/internals/io/tables/225_table.ipynb #149fde02
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,8 @@ import pandas as pd
 from ..._checks import warn
 from .. import array
 from .. import interface as io
-from ..file_kinds import file_kind
 from ..locations import as_points, located
-from . import delimited, workbook
+from . import delimited
 from .columns import frame_values, index_names, row_labels, set_labels
 from .sheet import POINT_LABELS
 from .stations import Stations, arrange, same_places
@@ -35,7 +35,7 @@ class _Read(NamedTuple):
     source: object
 
 
-def _read(X: Any, var: str | None) -> _Read:
+def _read(X: Path | pd.DataFrame | pd.Series, var: str | None) -> _Read:
     if isinstance(X, pd.Series):
         frame = X.to_frame() if X.index.nlevels > 1 and all(X.index.names) else X.to_frame().T
     else:
@@ -45,21 +45,22 @@ def _read(X: Any, var: str | None) -> _Read:
     return _Read(stations._replace(var=sheet or stations.var), frame, X)
 
 
-def _describe(table: _Read, sample_dim: None) -> Domain:
+def _describe(table: _Read, given: io.Options) -> Domain:
     numbers, places, _, _, var = table.stations
-    meta = {"names": index_names(numbers.columns), "var": var}
-    domain = replace(
-        array.describe(numbers), meta={key: value for key, value in meta.items() if value}
+    given.refuse("tables", "sample_dim")
+    given.refuse("a table with a column for each station", *["var"] * (not var))
+    names = index_names(numbers.columns) or None
+    domain = array.describe(numbers.shape).noting(names=names, var=var or None)
+    return (
+        domain
+        if places is None
+        else located(domain, places.reset_index(drop=True)).noting(placed=True)
     )
-    if places is None:
-        return domain
-    domain = located(domain, places.reset_index(drop=True))
-    return replace(domain, meta=domain.meta | {"placed": True})
 
 # %% ../../../nbs/internals/io/tables/225_table.ipynb #f0631e3b
 def _columns(stations: Stations, domain: Domain, long: bool) -> np.ndarray:
     """The column of each of the domain's locations, or -1."""
-    names, offered = domain.meta.get("names"), index_names(stations.numbers.columns)
+    names, offered = domain.form.names, index_names(stations.numbers.columns)
     if names and offered:
         wanted, keys = [names[j] for j in domain.index], set(map(name_key, offered))
         absent = [name for name in wanted if name_key(name) not in keys]
@@ -86,11 +87,11 @@ def _check_places(ours: np.ndarray, theirs: np.ndarray, names: pd.Index) -> None
 
 
 def _align(table: _Read, domain: Domain) -> io.Layout:
-    (stations, frame, source), names = table, domain.meta.get("names") or []
+    (stations, frame, source), names = table, domain.form.names
     if stations.var is None and not set(names) <= set(map(str, stations.numbers.columns)):
         stations = arrange(frame, known=names)  # a station may have passed for labels
     numbers, columns = stations.numbers, _columns(stations, domain, stations.var is not None)
-    if stations.places is not None and domain.meta.get("placed"):
+    if stations.places is not None and domain.form.placed:
         theirs = as_points(stations.places, domain)[columns]
         theirs[columns < 0] = np.nan
         _check_places(domain.locations, theirs, numbers.columns[columns])
@@ -123,7 +124,7 @@ def _join(tables: list[_Read], sample_dim: None) -> _Read:
         None,
     )
     if (first := parts[0].places) is not None:
-        axes = _describe(tables[0], None)
+        axes = _describe(tables[0], io.Options())
         listed = pd.concat(
             pd.DataFrame(as_points(part.places, axes), frame.columns, first.columns)
             for part, frame in zip(parts, frames, strict=True)
@@ -135,11 +136,13 @@ def _join(tables: list[_Read], sample_dim: None) -> _Read:
     return _Read(parts[0]._replace(numbers=numbers, places=places, dropped=dropped), numbers, None)
 
 
-def _cells(X: Any, domain: Domain, what: str, data: io.Source) -> np.ndarray:
+def _cells(
+    X: Path | pd.DataFrame | pd.Series, domain: Domain, what: str, data: io.Source
+) -> np.ndarray:
     table = set_labels(
         pd.DataFrame(delimited.read_table(X) if isinstance(X, Path) else X), POINT_LABELS
     )
-    wanted, offered = domain.meta.get("names"), index_names(table.index)
+    wanted, offered = domain.form.names, index_names(table.index)
     if table.shape[1] > 1 and len(table) == len(domain.index):  # as in a table of stations
         table = table.rename(columns=str)
         table = table[[io.choose_cells(list(table), [], what, X)]]
@@ -147,8 +150,10 @@ def _cells(X: Any, domain: Domain, what: str, data: io.Source) -> np.ndarray:
     return io.per_cell(frame_values(table if order is None else table.iloc[order]), domain, what)
 
 
-def _label(table: _Read, fields: Fields, scores: np.ndarray) -> pd.DataFrame:
-    index = table.stations.numbers.index
+def _label(X: object, fields: Fields, scores: np.ndarray) -> pd.DataFrame | np.ndarray:
+    if not isinstance(X, pd.DataFrame):
+        return scores
+    index = _read(X, fields.domain.form.var).stations.numbers.index
     index = index if len(index) == len(scores) else fields.labels
     return pd.DataFrame(scores, index, [f"mode_{k + 1}" for k in range(scores.shape[1])])
 
@@ -159,9 +164,7 @@ def _write(numbers: pd.DataFrame, var: str | None, source: Path, path: Path, alo
         if not stations.numbers.columns.equals(numbers.columns):
             stations = arrange(frame, known=list(map(str, numbers.columns)))
         numbers = stations.rebuild(numbers.to_numpy())
-    if file_kind(source) == "Excel":
-        return workbook.rewrite(source, var, numbers, path)
-    delimited.rewrite_table(source, numbers, path, delimited.as_text)
+    delimited.rewrite_sheet(source, var, numbers, path, delimited.as_text)
 
 
 def _recognise(X: object) -> str | None:
@@ -169,6 +172,6 @@ def _recognise(X: object) -> str | None:
 
 
 FORMAT = io.Format(
-    "tables", _recognise, _describe, _align, _read, _write, _join, _cells, label=_label,
-    refuses=("sample_dim",),
+    _recognise, partial(io.read_parts, _read, _join), _describe, _align, _cells,
+    output=io.Output(label=_label, write=_write),
 )  # fmt: skip

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ def described(variable: DataArray | Variable, key: str) -> str:
 GEOGRAPHIC = {"latitude": (LATITUDE, "n(orth)?"), "longitude": (LONGITUDE, "e(ast)?")}
 
 
-def find_geographic(variables: Mapping[Any, Any], role: str) -> list[Any]:
+def find_geographic(variables: Mapping, role: str) -> list[Hashable]:
     """The names of the variables that are a latitude or a longitude, the surest first."""
     (pattern, direction), ranks = GEOGRAPHIC[role], {}
     for name, variable in variables.items():
@@ -63,7 +63,7 @@ def find_geographic(variables: Mapping[Any, Any], role: str) -> list[Any]:
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def find_rotated(variables: Mapping[Any, Any], role: str) -> Hashable | None:
+def find_rotated(variables: Mapping, role: str) -> Hashable | None:
     """The axis that is a latitude or a longitude about a rotated pole."""
     for name, variable in variables.items():
         marked = variable.attrs.get("standard_name") == f"grid_{role}"
@@ -91,7 +91,7 @@ def is_member(data: DataArray, dim: Hashable) -> bool:
     return bool(named) and not find_geographic(along, "latitude")
 
 
-def sample_like(data: DataArray) -> list[Any]:
+def sample_like(data: DataArray) -> list[Hashable]:
     """The dimensions that might count fields."""
     found = [
         dim
@@ -106,7 +106,7 @@ def sample_like(data: DataArray) -> list[Any]:
     return found or [dim for dim in data.dims if dim in dated or dim == "band"]
 
 
-def sample_dims(data: DataArray, given: str | Sequence[str] | None) -> list[Any]:
+def sample_dims(data: DataArray, given: str | Sequence[str] | None) -> list:
     """The dimensions that count the fields, the slowest first."""
     found = sample_like(data)
     found = [dim for dim in found if data.sizes[dim] > 1] or found[:1]

@@ -5,10 +5,11 @@
 # %% ../../../nbs/internals/io/xarray/250_dataarray.ipynb #2f6c62eb
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -18,25 +19,25 @@ from .. import array
 from .. import interface as io
 from ..file_kinds import file_kind
 from . import cf, grid, matching, netcdf, netcdf_copy
-from .missing import RANGE_KEYS
+from .missing import VALUE_KEYS
 from ..._space.names import match
 from ...domain import Domain, Fields
 
 if TYPE_CHECKING:
-    from xarray import DataArray
+    from xarray import DataArray, Dataset
 
 # %% auto #0
-__all__ = ['FORMAT', 'align', 'as_spread', 'conform', 'label']
+__all__ = ['FORMAT', 'align', 'as_spread', 'conform', 'join', 'label']
 
 # %% ../../../nbs/internals/io/xarray/250_dataarray.ipynb #e1b4d2a5
 def _sample_dims(data: DataArray, domain: Domain) -> list:
     """The dimensions of new data that count fields, in the order of the fit."""
-    fitted = domain.meta.get("sample_dims", [domain.meta.get("sample_dim")])
-    if domain.kind != "xarray":
+    fitted = [*domain.form.sample_dims, domain.form.sample_dim]
+    if not (coordinates := domain.form.coordinates):
         found = [dim for dim in cf.sample_like(data) if data.sizes[dim] > 1] or data.dims
         return [] if data.shape == domain.shape else [found[0]]
     renamed = matching.renames(data, grid.template(domain))
-    others = [dim for dim in data.dims if renamed.get(dim, dim) not in domain.meta["dims"]]
+    others = [dim for dim in data.dims if renamed.get(dim, dim) not in coordinates.dims]
     long = [dim for dim in others if data.sizes[dim] > 1]
     usual = [dim for dim in others if dim in fitted or dim in cf.sample_like(data)]
     dims = [dim for dim in usual if dim in long or dim in fitted]
@@ -48,7 +49,7 @@ def _sample_dims(data: DataArray, domain: Domain) -> list:
 def _align_plain(data: DataArray, domain: Domain) -> io.Layout:
     """On a domain without coordinates, only the shape and the names of stations count."""
     ordered = data.transpose(*(dims := _sample_dims(data, domain)), ...)
-    names = domain.meta.get("names")
+    names = domain.form.names
     offered = (
         names and ordered.ndim == len(dims) + 1 and grid.point_names(ordered, ordered.dims[-1])
     )
@@ -66,7 +67,7 @@ def _align_plain(data: DataArray, domain: Domain) -> io.Layout:
 
 def align(data: DataArray, domain: Domain) -> io.Layout:
     """The layout of a DataArray."""
-    if domain.kind != "xarray":
+    if not domain.form.coordinates:
         return _align_plain(data, domain)
     fitted, samples = grid.template(domain), _sample_dims(data, domain)
     renamed = data.rename(names := matching.renames(data, fitted))
@@ -85,7 +86,7 @@ def align(data: DataArray, domain: Domain) -> io.Layout:
         return result
 
     columns = np.ravel_multi_index(places, domain.shape)
-    dated = "anomalies" in domain.meta and all(cf.is_member(data, dim) for dim in samples)
+    dated = domain.form.anomalies and all(cf.is_member(data, dim) for dim in samples)
     now = cf.field_labels(data, []) if dated else None  # the members at one time share its date
     labels = cf.field_labels(data, samples) if now is None else now.repeat(len(flat))
     return io.from_columns(flat, columns, domain, rebuild, labels)
@@ -93,14 +94,13 @@ def align(data: DataArray, domain: Domain) -> io.Layout:
 
 def as_spread(data: DataArray) -> DataArray:
     """Standard deviations, without the attributes that were true only of the values."""
-    untrue = ("standard_name", "actual_range", *RANGE_KEYS)
-    data.attrs = {key: value for key, value in data.attrs.items() if key not in untrue}
+    data.attrs = {key: value for key, value in data.attrs.items() if key not in VALUE_KEYS}
     if "long_name" in data.attrs:
         data.attrs["long_name"] = f"standard deviation of {data.attrs['long_name']}"
     return data
 
 # %% ../../../nbs/internals/io/xarray/250_dataarray.ipynb #3ee3179c
-def conform(data: DataArray, first: DataArray, samples: Sequence[Any]) -> DataArray:
+def conform(data: DataArray, first: DataArray, samples: Sequence[Hashable]) -> DataArray:
     """`data` with its cells named and ordered as those of `first`."""
     field = grid.first_field(first, [dim for dim in samples if dim in first.dims])
     data = data.rename(matching.renames(data, field))
@@ -124,7 +124,7 @@ def _along(first: DataArray, given: str | Sequence[str] | None) -> list:
     return [name for name in scalars if cf.is_member(first, name)] + dims
 
 
-def _join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArray:
+def join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArray:
     first = parts[0]
     dims = [
         dim
@@ -148,7 +148,7 @@ def _join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArra
     return joined
 
 # %% ../../../nbs/internals/io/xarray/250_dataarray.ipynb #bb7fd79f
-def _cells(X: Any, domain: Domain, what: str, owner: io.Source) -> np.ndarray:
+def _cells(X: object, domain: Domain, what: str, owner: io.Source) -> np.ndarray:
     def pick(variables: dict[str, DataArray], fields: list[str]) -> str:
         places = [name for role in cf.GEOGRAPHIC for name in cf.find_geographic(variables, role)]
         spatial = [name for name in variables if name not in places]
@@ -156,7 +156,7 @@ def _cells(X: Any, domain: Domain, what: str, owner: io.Source) -> np.ndarray:
         return io.choose_cells(spatial, static, what, X)
 
     data = netcdf.take(X, None) if is_instance(X, "xarray.DataArray") else netcdf.read(X, pick)
-    if domain.kind != "xarray":
+    if not domain.form.coordinates:
         return io.per_cell(data.data, domain, what)
     fitted = grid.template(domain)
     for dim in set(cf.sample_like(data)) - set(fitted.dims):
@@ -171,7 +171,7 @@ def label(data: DataArray, fields: Fields, scores: np.ndarray) -> DataArray:
     """Scores (N, k) with the sample dimensions of `data`, and all the coordinates along them."""
     dims = _sample_dims(data, fields.domain)
     if not dims:  # a single field, perhaps with its time as a scalar
-        dims = [fields.domain.meta.get("sample_dim", "sample")]
+        dims = [fields.domain.form.sample_dim or "sample"]
         data = data.expand_dims(dims)
     others = [name for name, c in data.coords.items() if not c.ndim or set(c.dims) - set(dims)]
     values = scores.reshape(*(data.sizes[dim] for dim in dims), -1)
@@ -182,13 +182,15 @@ def label(data: DataArray, fields: Fields, scores: np.ndarray) -> DataArray:
     return result.assign_coords(counted | {"mode": np.arange(scores.shape[1]) + 1})
 
 
-def _save(maps: Any, stem: Path) -> None:
+def _save(maps: DataArray | Dataset, stem: Path) -> None:
     require("netCDF4")
     maps = maps.reset_index(
         [dim for dim, index in maps.indexes.items() if index.nlevels > 1 and dim in maps.dims]
     )
     maps = maps.assign_coords(mode=np.arange(maps.sizes["mode"]) + 1)
-    (maps if hasattr(maps, "data_vars") else maps.rename(stem.name)).to_netcdf(f"{stem}.nc")
+    if is_instance(maps, "xarray.DataArray"):
+        maps = cast("DataArray", maps).rename(stem.name)
+    maps.to_netcdf(f"{stem}.nc")
 
 
 def _recognise(X: object) -> str | None:
@@ -201,7 +203,18 @@ def _recognise(X: object) -> str | None:
     return "netcdf" if found else None
 
 
+def _beside(X: Dataset | DataArray | Path, name: str) -> DataArray | None:
+    if name in getattr(X, "coords", ()) and not isinstance(X, Path):
+        return X[name]
+    return None if is_instance(X, "xarray.DataArray") else netcdf.read_variable(X, name)
+
+
+def _label(X: io.Source, fields: Fields, scores: np.ndarray) -> DataArray:
+    return label(FORMAT.read(io.expand(X), io.remembered(fields.domain)), fields, scores)
+
+
 FORMAT = io.Format(
-    "DataArrays", _recognise, grid.describe, align, netcdf.read_variable, netcdf_copy.write, _join,
-    _cells, grid.restore, _save, label, kind="xarray", refuses=(),
+    _recognise, partial(io.read_parts, netcdf.read_variable, join),
+    lambda data, given: grid.describe(data, given.sample_dim), align, _cells, _beside,
+    io.Output("xarray", grid.restore, _save, _label, netcdf_copy.write, netcdf_copy.check_target),
 )  # fmt: skip

@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..._base.dates import EPOCH
+from ..._base.forms import Coordinates
 from ..._base.optional import is_instance, require
 from . import cf
 from .missing import valid_range
@@ -41,7 +42,7 @@ def _degrees(values: np.ndarray, coord: DataArray | Variable) -> np.ndarray:
     return np.degrees(values) if str(coord.attrs.get("units")).startswith("rad") else values
 
 
-def find_axes(field: DataArray) -> tuple[dict[Any, Variable], Any, Any]:
+def find_axes(field: DataArray) -> tuple[dict[Hashable, Variable], Hashable, Hashable]:
     """The coordinates of a squeezed field's locations, and the names of latitude and longitude."""
     variable = require("xarray").Variable
     coords = {name: coord.variable for name, coord in field.coords.items() if coord.ndim}
@@ -58,7 +59,9 @@ def find_axes(field: DataArray) -> tuple[dict[Any, Variable], Any, Any]:
     return axes, latitude, longitude
 
 # %% ../../../nbs/internals/io/xarray/246_grid.ipynb #b8446ca9
-def _bounds(field: DataArray, name: Hashable, known: Mapping[Any, Variable]) -> np.ndarray | None:
+def _bounds(
+    field: DataArray, name: Hashable, known: Mapping[Hashable, Variable]
+) -> np.ndarray | None:
     """The bounds (..., n) of a coordinate's cells, if the file has them."""
     if name not in known or name not in field.coords or known[name].dtype.kind not in "iuf":
         return None
@@ -81,7 +84,9 @@ def _widths(axis: Variable, bounds: np.ndarray | None, role: str | None) -> np.n
     return measure.get(role or "", np.ones_like)(axis.values.astype(float))
 
 
-def _sizes(field: DataArray, known: Mapping[Any, Variable]) -> Iterator[tuple[tuple, np.ndarray]]:
+def _sizes(
+    field: DataArray, known: Mapping[Hashable, Variable]
+) -> Iterator[tuple[tuple, np.ndarray]]:
     """Dimensions and the sizes of their cells, from the best source to the worst."""
     axes, latitude, longitude = find_axes(field)
     if "measure" in known:
@@ -111,7 +116,7 @@ def _sizes(field: DataArray, known: Mapping[Any, Variable]) -> Iterator[tuple[tu
             yield axis.dims, _widths(axis, _bounds(field, name, known), roles.get(name))
 
 
-def _weights(field: DataArray, known: Mapping[Any, Variable]) -> np.ndarray:
+def _weights(field: DataArray, known: Mapping[Hashable, Variable]) -> np.ndarray:
     variable = require("xarray").Variable
     total = variable((), 1.0)
     for dims, sizes in _sizes(field, known):
@@ -124,9 +129,9 @@ def _weights(field: DataArray, known: Mapping[Any, Variable]) -> np.ndarray:
     return weights / weights.sum()
 
 # %% ../../../nbs/internals/io/xarray/246_grid.ipynb #340b0621
-def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def _plain(attrs: Mapping) -> dict[str, object]:
     """The attributes that JSON can hold, and that point to no bounds."""
-    plain: dict[str, Any] = {}
+    plain: dict[str, object] = {}
     for key, value in attrs.items():
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         items = value if isinstance(value, list | tuple) else [value]
@@ -136,11 +141,11 @@ def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return plain
 
 
-def _pack(field: DataArray) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+def _pack(field: DataArray) -> tuple[list[dict[str, object]], dict[str, np.ndarray]]:
     """The coordinates of one field, as descriptions and plain arrays."""
     entries, arrays = [], {}
     for i, (name, coord) in enumerate(field.coords.items()):
-        entry: dict[str, Any] = {"name": str(name), "dims": list(map(str, coord.dims))}
+        entry: dict[str, object] = {"name": str(name), "dims": list(map(str, coord.dims))}
         values = np.array(coord.values)
         if name in field.dims and isinstance(index := field.indexes.get(name), pd.MultiIndex):
             entry["levels"], values = list(index.names), np.arange(len(index))
@@ -179,7 +184,7 @@ def describe(data: DataArray, sample_dim: str | Sequence[str] | None) -> Domain:
     axes, latitude, longitude = find_axes(field)
     locations = np.stack([axis.set_dims(field.sizes).values.ravel() for axis in axes.values()], 1)
     coords, arrays = _pack(whole)
-    meta: dict[str, Any] = {"axes": list(map(str, axes)), "coords": coords}
+    meta: dict[str, object] = {"axes": list(map(str, axes)), "coords": coords}
     meta |= {"dims": list(map(str, whole.dims)), "sizes": list(whole.shape)}
     meta |= _plain({"var": data.encoding.get("key", data.name), "sample_dim": samples[-1]})
     meta |= _plain({key: data.attrs.get(key) for key in ("units", "grid_mapping")})
@@ -198,8 +203,9 @@ def describe(data: DataArray, sample_dim: str | Sequence[str] | None) -> Domain:
 # %% ../../../nbs/internals/io/xarray/246_grid.ipynb #a49fc283
 def template(domain: Domain) -> DataArray:
     """An empty field with the name, the units and the coordinates that a domain came from."""
-    meta, coords, stacked = domain.meta, {}, {}
-    for i, entry in enumerate(meta["coords"]):
+    form, coords, stacked = domain.form, {}, {}
+    dims, sizes, entries, mapping = form.coordinates or Coordinates()
+    for i, entry in enumerate(entries):
         values = domain.arrays[f"coord_{i}"].copy()
         if "calendar" in entry:
             values = require("cftime").num2date(values, EPOCH, entry["calendar"])
@@ -209,17 +215,19 @@ def template(domain: Domain) -> DataArray:
             coords[entry["name"]] = require("xarray").Variable(
                 entry["dims"], values, entry["attrs"]
             )
-    name = meta["var"].rpartition("/")[2] if isinstance(meta.get("var"), str) else meta.get("var")
-    attrs = {key: meta[key] for key in ("units", "grid_mapping") if key in meta}
-    empty = np.broadcast_to(np.nan, meta["sizes"])
-    return require("xarray").DataArray(empty, coords, meta["dims"], name, attrs).set_index(stacked)
+    name = form.var.rpartition("/")[2] if isinstance(form.var, str) else form.var
+    attrs, empty = (
+        _plain({"units": form.units, "grid_mapping": mapping}),
+        np.broadcast_to(np.nan, sizes),
+    )
+    return require("xarray").DataArray(empty, coords, dims, name, attrs).set_index(stacked)
 
 
-def restore(domain: Domain, values: Any) -> DataArray:
+def restore(domain: Domain, values: np.ndarray | DataArray) -> DataArray:
     """Values (..., D) as a DataArray. The last leading dimension is called mode."""
     leading, coords = [f"dim_{i}" for i in range(values.ndim - 2)] + ["mode"][: values.ndim - 1], {}
-    if is_instance(values, "xarray.DataArray"):
-        leading = list(values.dims[:-1])
+    if not isinstance(values, np.ndarray):
+        leading = list(map(str, values.dims[:-1]))
         coords = {dim: values[dim].variable for dim in leading if dim in values.coords}
     field = template(domain)
     full = domain.expand(np.asarray(values)).reshape(*values.shape[:-1], *field.shape)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -102,9 +102,9 @@ def check_level(data: DataArray, grid: DataArray) -> None:
             )
 
 # %% ../../../nbs/internals/io/xarray/247_matching.ipynb #23a8a7dc
-def renames(data: DataArray, grid: DataArray) -> dict[Any, Any]:
+def renames(data: DataArray, grid: DataArray) -> dict[Hashable, Hashable]:
     """What the grid calls the data's latitude and longitude, and their dimensions."""
-    names: dict[Any, Any] = {}
+    names: dict[Hashable, Hashable] = {}
     for role in cf.GEOGRAPHIC:
         for ours, theirs in zip(
             *(cf.find_geographic(x.coords, role)[:1] for x in (grid, data)), strict=False
@@ -127,7 +127,11 @@ def _close(ours: np.ndarray, theirs: np.ndarray, periodic: bool) -> bool:
 
 
 def _order(
-    dim: Hashable, data: DataArray, grid: DataArray, pairs: dict[Any, Any], longitude: Any
+    dim: Hashable,
+    data: DataArray,
+    grid: DataArray,
+    pairs: dict,
+    longitude: Hashable,
 ) -> np.ndarray:
     """Where the grid's cells are along one dimension of the data."""
     along = {name: pair for name, pair in pairs.items() if pair[0].dims == (dim,)}
@@ -149,7 +153,7 @@ def _order(
     return KDTree(theirs).query(ours)[1]
 
 
-def orders(data: DataArray, grid: DataArray, what: str = "data") -> dict[Any, np.ndarray]:
+def orders(data: DataArray, grid: DataArray, what: str = "data") -> dict[Hashable, np.ndarray]:
     """For each dimension of one field of data, where the grid's cells are along it."""
     data, grid, refusal = data.squeeze(), grid.squeeze(), f"The {what} are on another grid: "
     if not data.sizes.items() <= grid.sizes.items() or (what == "data" and data.ndim < grid.ndim):

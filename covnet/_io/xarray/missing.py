@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 # %% auto #0
-__all__ = ['RANGE_KEYS', 'valid_range', 'decode']
+__all__ = ['RANGE_KEYS', 'VALUE_KEYS', 'valid_range', 'decode']
 
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #6b4858b1
 _FLOAT_FILL = 9.969209968386869e36
@@ -60,6 +60,7 @@ def _markers(data: DataArray) -> list[tuple[float, float]]:
 
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #44e0ea91
 RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
+VALUE_KEYS = ("standard_name", "actual_range", *RANGE_KEYS)  # untrue of a standard deviation
 
 
 def valid_range(data: DataArray) -> tuple[float, float]:

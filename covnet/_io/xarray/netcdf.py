@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,9 @@ from .missing import decode
 from ...domain import check_memory
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    import netCDF4
+    import numpy as np
+    from xarray import DataArray, Dataset, Variable
 
 # %% auto #0
 __all__ = ['ENGINES', 'opened', 'take', 'read', 'read_variable']
@@ -39,7 +41,7 @@ def _decode_times(dataset: Dataset) -> Dataset:
         return dataset
 
 
-def _groups(group: Any, above: Dataset | None = None) -> Iterator[tuple[str, Dataset]]:
+def _groups(group: netCDF4.Dataset, above: Dataset | None = None) -> Iterator[tuple[str, Dataset]]:
     """A netCDF4 group and those within it. Each sees the coordinates of those above."""
     xr = require("xarray")
     store = xr.backends.NetCDF4DataStore(group)
@@ -108,14 +110,16 @@ def opened(source: Any) -> Iterator[list[tuple[str, Dataset]]]:
         yield datasets
 
 
-def _check_length(file: Any, size: int) -> None:
+def _check_length(file: netCDF4.Dataset, size: int) -> None:
     """Refuse a truncated file of the classic format, whose lost end would be read as zeros."""
 
-    def entry(value: Any) -> int:  # a length, then the bytes padded to a multiple of 4
+    def entry(
+        value: str | bytes | np.ndarray,
+    ) -> int:  # a length, then the bytes padded to a multiple of 4
         length = len(value) if isinstance(value, str | bytes) else value.nbytes
         return 4 + 4 * math.ceil(length / 4)
 
-    def attributes(owner: Any) -> int:
+    def attributes(owner: object) -> int:
         return 8 + sum(entry(name) + 4 + entry(value) for name, value in owner.__dict__.items())
 
     if not file.data_model.startswith("NETCDF3"):
@@ -129,12 +133,12 @@ def _check_length(file: Any, size: int) -> None:
         raise ValueError(f"it declares {declared} bytes but has {size}")
 
 # %% ../../../nbs/internals/io/xarray/244_netcdf.ipynb #199e8764
-def _companions(data: DataArray, dataset: Any) -> dict[Any, Any]:
+def _companions(data: DataArray, dataset: Dataset | DataArray) -> dict[Hashable, Variable]:
     """The bounds of each coordinate, and under "measure" the size of each cell."""
     known = dataset.coords if dataset is data else dataset.variables
     measures = cf.described(data, "cell_measures").replace(":", " ").split()
     by_kind = dict(zip(measures[::2], measures[1::2], strict=False))
-    wanted: dict[Any, list] = {"measure": [by_kind.get("volume"), by_kind.get("area")]}
+    wanted: dict[Hashable, list] = {"measure": [by_kind.get("volume"), by_kind.get("area")]}
     for name, coord in data.coords.items():
         wanted[name] = [cf.described(coord, "bounds"), f"{name}_bnds", f"{name}_bounds"]
     found = {key: [name for name in names if name in known] for key, names in wanted.items()}
@@ -171,7 +175,7 @@ def take(dataset: Any, name: str | None) -> DataArray:
     return data
 
 
-def read(source: Any, pick: Callable[[dict[str, DataArray], list[str]], str]) -> DataArray:
+def read(source: object, pick: Callable[[dict[str, DataArray], list[str]], str]) -> DataArray:
     """The variable that `pick` names, given all those of a source and the ones that hold fields."""
     with opened(source) as datasets:
         homes, variables, fields = {}, {}, []

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from ..._base.optional import require
 from .. import interface as io
 from ..file_kinds import file_kind
 from . import cf, netcdf
-from .missing import RANGE_KEYS
+from .missing import RANGE_KEYS, VALUE_KEYS
 
 if TYPE_CHECKING:
+    import netCDF4
     from xarray import DataArray, Dataset
 
 # %% auto #0
@@ -25,13 +26,16 @@ __all__ = ['check_target', 'write']
 
 # %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #2548f3b1
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
-_STATISTICS = ("standard_name", "actual_range", *RANGE_KEYS)  # untrue of a standard deviation
 
 
-def _create(old: Any, group: Any, dtype: Any, attrs: dict[str, Any]) -> Any:
+def _create(
+    old: netCDF4.Variable, group: netCDF4.Dataset, dtype: np.dtype | type, attrs: dict
+) -> netCDF4.Variable:
     """A variable like `old`, which takes its values as they are to be stored."""
     filters, chunks = old.filters() or {}, old.chunking()
-    options = {key: filters[key] for key in ("zlib", "complevel", "shuffle") if key in filters}
+    options: dict = {
+        key: filters[key] for key in ("zlib", "complevel", "shuffle") if key in filters
+    }
     options |= {"chunksizes": chunks} if isinstance(chunks, list) else {}
     fill = attrs.pop("_FillValue", None)
     new = group.createVariable(old.name, dtype, old.dimensions, fill_value=fill, **options)
@@ -42,11 +46,11 @@ def _create(old: Any, group: Any, dtype: Any, attrs: dict[str, Any]) -> Any:
     return new
 
 
-def _replace(old: Any, group: Any, data: DataArray, alone: bool) -> None:
+def _replace(old: netCDF4.Variable, group: netCDF4.Dataset, data: DataArray, alone: bool) -> None:
     attrs = dict(old.__dict__)
     plain = old.dtype.kind == "f" and not set(_PACKING) & set(attrs)
     if alone or not plain:
-        stale = ("_FillValue", "missing_value", *_PACKING, *RANGE_KEYS, *_STATISTICS * alone)
+        stale = ("_FillValue", "missing_value", *_PACKING, *RANGE_KEYS, *VALUE_KEYS * alone)
         attrs = {key: value for key, value in attrs.items() if key not in stale}
         attrs |= {key: data.attrs[key] for key in (*RANGE_KEYS, "long_name") if key in data.attrs}
     dtype = old.dtype if plain else data.dtype
@@ -60,7 +64,7 @@ def _replace(old: Any, group: Any, data: DataArray, alone: bool) -> None:
         )
         unused = np.ma.getmaskarray(np.ma.masked_invalid(old[...])).all(space, keepdims=True)
         shaped = np.where(
-            unused & ~unused.all(old.dimensions.index("expver"), keepdims=True), np.nan, shaped
+            unused & ~np.all(unused, old.dimensions.index("expver"), keepdims=True), np.nan, shaped
         )
     if "actual_range" in attrs:
         attrs["actual_range"] = np.array([np.nanmin(shaped), np.nanmax(shaped)], dtype)
@@ -70,23 +74,25 @@ def _replace(old: Any, group: Any, data: DataArray, alone: bool) -> None:
     _create(old, group, dtype, attrs)[...] = np.where(np.isnan(shaped), np.ravel(marker)[0], shaped)
 
 
-def _copy_group(old: Any, new: Any, changed: dict[str, DataArray], alone: bool) -> None:
+def _copy_group(
+    old: netCDF4.Dataset, new: netCDF4.Dataset, changed: dict[str, DataArray], alone: bool
+) -> None:
     new.setncatts(old.__dict__)
     for name, dim in old.dimensions.items():
         new.createDimension(name, None if dim.isunlimited() else len(dim))
     for name, kind in old.cmptypes.items():
         new.createCompoundType(kind.dtype, name)
-    for name, kind in old.vltypes.items():
-        new.createVLType(kind.dtype, name)
-    for name, kind in old.enumtypes.items():
-        new.createEnumType(kind.dtype, name, kind.enum_dict)
-    types = new.cmptypes | new.vltypes | new.enumtypes
+    for name, ragged in old.vltypes.items():
+        new.createVLType(ragged.dtype, name)
+    for name, enum in old.enumtypes.items():
+        new.createEnumType(enum.dtype, name, enum.enum_dict)
+    types: dict = new.cmptypes | new.vltypes | new.enumtypes
     for name, variable in old.variables.items():
         data = changed.get(f"{old.path}/{name}".lstrip("/"))
         if data is not None:
             _replace(variable, new, data, alone)
         elif not (alone and any(_is_twin(variable, data) for data in changed.values())):
-            dtype = types.get(getattr(variable.datatype, "name", None), variable.dtype)
+            dtype = types.get(getattr(variable.datatype, "name", None)) or variable.dtype
             copy = _create(variable, new, dtype, dict(variable.__dict__))
             if variable.size:
                 copy[...] = variable[...]
@@ -94,7 +100,7 @@ def _copy_group(old: Any, new: Any, changed: dict[str, DataArray], alone: bool) 
         _copy_group(group, new.createGroup(name), changed, alone)
 
 
-def _is_twin(variable: Any, data: DataArray) -> bool:
+def _is_twin(variable: netCDF4.Variable, data: DataArray) -> bool:
     """Whether a variable holds other fields, which a file of standard deviations leaves out."""
     return set(data.dims) <= set(variable.dimensions) and variable.name not in data.coords
 

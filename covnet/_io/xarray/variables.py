@@ -5,33 +5,32 @@
 # %% ../../../nbs/internals/io/xarray/251_variables.ipynb #059084e9
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._base.optional import require
+from ..._base.optional import is_instance, require
 from .. import interface as io
-from . import cf, dataarray
+from . import cf, dataarray, grid, netcdf
 from ...domain import Domain, Fields
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 # %% auto #0
-__all__ = ['FORMAT', 'combine', 'split', 'names', 'on_one_grid', 'scales', 'balance', 'scaled', 'rescaling']
+__all__ = ['FORMAT', 'combine', 'split']
 
 # %% ../../../nbs/internals/io/xarray/251_variables.ipynb #30f9dc1e
 def combine(domains: Sequence[Domain]) -> Domain:
     """One domain from those of the variables, which share a grid but perhaps not a mask."""
     first, size = domains[0], int(np.prod(domains[0].shape))
-    axes = first.meta.get("axes") or [
-        f"coordinate {i + 1}" for i in range(first.locations.shape[1])
-    ]
     meta = {key: value for key, value in first.meta.items() if key.startswith("sample_dim")}
-    meta |= {"axes": ["variable", *axes], "variables": [d.meta | {"scale": 1.0} for d in domains]}
-    meta |= {"latitude": first.meta["latitude"] + 1} if "latitude" in first.meta else {}
+    meta["axes"] = ["variable", *first.axis_names]
+    meta["variables"] = [d.meta | {"scale": 1.0} for d in domains]
+    meta |= {} if first.form.latitude is None else {"latitude": first.form.latitude + 1}
     return Domain(
         np.vstack([np.insert(d.locations, 0, i, axis=1) for i, d in enumerate(domains)]),
         np.concatenate([d.weights for d in domains]) / len(domains),
@@ -49,7 +48,7 @@ def split(domain: Domain) -> list[tuple[np.ndarray, Domain]]:
     parts, size = [], int(np.prod(domain.shape[1:]))
     longitude = None if domain.longitude is None else domain.longitude - 1
     for i, meta in enumerate(domain.meta["variables"]):
-        part, prefix = domain.select(own := domain.locations[:, 0] == i), f"{i}/"
+        part, prefix = domain.select(own := domain.variable == i), f"{i}/"
         arrays = {
             k.removeprefix(prefix): a for k, a in domain.arrays.items() if k.startswith(prefix)
         }
@@ -57,15 +56,28 @@ def split(domain: Domain) -> list[tuple[np.ndarray, Domain]]:
         parts.append((own, Domain(*place, "xarray", longitude, meta, arrays)))
     return parts
 
-
-def names(domain: Domain) -> list[str]:
-    return [part["var"] for part in domain.meta.get("variables", [])]
-
 # %% ../../../nbs/internals/io/xarray/251_variables.ipynb #25ab2a7c
-def on_one_grid(data: dict[str, DataArray], sample_dim: Any) -> dict[str, DataArray]:
-    """The variables, with their cells in the order of the first."""
+def _read(X: object, given: io.Options) -> dict[str, DataArray]:
+    """Each variable, from those of the parts that hold it."""
+    data = {}
+    for var in given.var or ():
+        found = []
+        for part in X if isinstance(X, list | tuple) else [X]:
+            if not is_instance(part, "xarray.DataArray") or getattr(part, "name", None) == var:
+                with suppress(io.NoSuchVariable):
+                    found.append(netcdf.read_variable(part, str(var)))
+        if not found:
+            raise ValueError(
+                f"The data have no variable {var!r}. Give a Dataset or files that hold it."
+            )
+        data[var] = dataarray.join(found, given.sample_dim) if len(found) > 1 else found[0]
+    return data
+
+
+def _describe(data: dict[str, DataArray], given: io.Options) -> dict[str, Domain]:
+    """The grid of each variable, with its cells in the order of the first."""
     (name, first), *others = data.items()
-    result, samples = {name: first}, cf.sample_dims(first, sample_dim)
+    result, samples = {name: first}, cf.sample_dims(first, given.sample_dim)
     for other, part in others:
         try:
             part = dataarray.conform(part, first, samples)
@@ -75,7 +87,7 @@ def on_one_grid(data: dict[str, DataArray], sample_dim: Any) -> dict[str, DataAr
                 "are on different grids. Regrid one to the other, as with interp_like in xarray."
             ) from error
         result[other] = part.transpose(..., *first.squeeze().dims, missing_dims="ignore")
-    return result
+    return {name: grid.describe(part, given.sample_dim) for name, part in result.items()}
 
 
 def _dataset(parts: Sequence[DataArray]) -> Dataset:
@@ -109,71 +121,17 @@ def _align(data: dict[str, DataArray], domain: Domain) -> io.Layout:
     return io.Layout(Fields(values, domain, first.labels), put)
 
 
-def _restore(domain: Domain, values: Any) -> Dataset:
-    return _dataset(
-        [dataarray.FORMAT.restore(part, values[..., own]) for own, part in split(domain)]
-    )
+def _restore(domain: Domain, values: np.ndarray | DataArray) -> Dataset:
+    return _dataset([grid.restore(part, values[..., own]) for own, part in split(domain)])
 
 
-FORMAT = dataarray.FORMAT._replace(
-    align=_align,
-    restore=_restore,
-    label=lambda data, fields, scores: dataarray.label(
-        next(iter(data.values())), replace(fields, domain=split(fields.domain)[0][1]), scores
-    ),
-)
-
-# %% ../../../nbs/internals/io/xarray/251_variables.ipynb #e8d217f6
-def scales(domain: Domain) -> np.ndarray:
-    """What the values (D,) of a domain of several variables were divided by."""
-    return np.array([part["scale"] for part in domain.meta["variables"]])[
-        domain.locations[:, 0].astype(int)
-    ]
+def _label(X: io.Source, fields: Fields, scores: np.ndarray) -> DataArray:
+    first = split(fields.domain)[0][1]
+    (data,) = _read(io.expand(X), io.remembered(first)._replace(var=[str(first.form.var)])).values()
+    return dataarray.label(data, replace(fields, domain=first), scores)
 
 
-def _variances(values: io.Values) -> np.ndarray:
-    if not isinstance(values, np.ndarray):
-        return np.nanvar(values, axis=0, dtype=float).compute()
-    blocks = np.array_split(values, 1 + values.size // 2**22, axis=1)
-    return np.concatenate([np.nanvar(block, axis=0, dtype=float) for block in blocks])
-
-
-def balance(fields: Fields, given: Mapping[str, float] | None) -> Fields:
-    """Scale each variable of checked fields."""
-    domain, listed = fields.domain, names(fields.domain)
-    variable = domain.locations[:, 0].astype(int)
-    totals = np.bincount(variable, domain.weights, len(listed))
-    weights = domain.weights / totals[variable]
-    variances = np.bincount(variable, weights * _variances(fields.values), len(listed))
-    if not variances.all():
-        raise ValueError(
-            f"The variable {listed[variances.argmin()]!r} has no variance. Leave it out."
-        )
-    if given is not None:
-        shares = np.array(
-            [given[name] if np.ndim(given.get(name, [])) == 0 else np.nan for name in listed], float
-        )
-        if len(given) != len(listed) or not ((shares > 0) & (shares < np.inf)).all():
-            raise ValueError(f"weights must give one positive number for each of {listed}.")
-        variances = shares.mean() / shares
-    pairs = zip(domain.meta["variables"], np.sqrt(variances).tolist(), strict=True)
-    meta = domain.meta | {"variables": [part | {"scale": scale} for part, scale in pairs]}
-    return scaled(replace(fields, domain=replace(domain, weights=weights / len(listed), meta=meta)))
-
-
-def scaled(fields: Fields) -> Fields:
-    """Fields in their variables' units, brought to those of the model."""
-    if not names(fields.domain):
-        return fields
-    return replace(fields, values=fields.values / scales(fields.domain).astype(fields.values.dtype))
-
-
-def rescaling(theirs: Domain, ours: Domain) -> np.ndarray | None:
-    """The factors (D,) that bring values with the scales of another domain to ours, if any."""
-    if names(theirs) != names(ours):
-        raise ValueError(
-            f"The variables of the fields, {names(theirs)}, are not the model's, {names(ours)}."
-        )
-    if theirs.meta.get("variables") == ours.meta.get("variables"):
-        return None
-    return scales(replace(ours, meta=theirs.meta)) / scales(ours)
+FORMAT = io.Format(
+    dataarray.FORMAT.recognise, _read, _describe, _align,
+    output=dataarray.FORMAT.output._replace(restore=_restore, label=_label), several=True,
+)  # fmt: skip
