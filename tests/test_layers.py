@@ -1,6 +1,8 @@
-"""Imports run one way between the layers, and an underscored name stays in its module."""
+"""The structure of the package: its layers, its folders, and how much of it goes untyped."""
 
 import ast
+import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -81,3 +83,28 @@ def test_no_underscored_name_leaves_its_module(module):
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") in others:
             names.append(node.attr)
     assert not [name for name in names if name.startswith("_") and not name.endswith("__")]
+
+
+def test_no_folder_is_crowded():
+    folder, count = Counter(path.parent for path in MODULES.values()).most_common(1)[0]
+    assert count <= 27, f"split {folder.name}"
+
+
+# What may occur only so often in the source: a pattern, and the limit.
+RATIONED = {
+    "Any": (r"\bAny\b", 200),
+    "meta read by key": (r"\.meta(\[|\.get\()| in [\w.]+\.meta\b(?!\.)", 10),
+    "kind asked": (r'domain_?\.kind\b|\.kind \S+ \W?"(points|grid|image|surface|xarray)"', 10),
+}
+
+
+@pytest.mark.parametrize("name", RATIONED)
+def test_the_source_keeps_its_types(name):
+    """Ask `domain.form` in place of `meta` and `kind`, and give a value its real type."""
+    pattern, limit = RATIONED[name]
+    found = Counter(
+        module
+        for module, path in MODULES.items()
+        for _ in re.finditer(pattern, path.read_text("utf-8"))
+    )
+    assert found.total() <= limit, found
