@@ -7,14 +7,14 @@ __all__ = ['Bootstrap', 'bootstrap']
 
 # %% ../nbs/beyond/38_uncertainty.ipynb #157c2368
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import t as student
 
 from ._fit.independence import decorrelate, find_removed, make_sketch
-from ._fit.settings import make_rng
+from ._fit.settings import Seed, make_rng
 from ._io.formats import on_domain
 from ._io.interface import Source
 
@@ -33,7 +33,14 @@ def _resample(n_fields: int, block_size: int, rng: np.random.Generator) -> np.nd
     starts = rng.integers(n_fields, size=(-(-n_fields // block_size), 1))
     return ((starts + np.arange(block_size)) % n_fields).ravel()[:n_fields]
 
-# %% ../nbs/beyond/38_uncertainty.ipynb #b431b4fc
+# %% ../nbs/beyond/38_uncertainty.ipynb #731b0cb2
+def _matched(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues (j,) and eigenvectors (j, k) of scores (N, k) that match the first j axes."""
+    eigenvalues, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T)))
+    own, matched = linear_sum_assignment(np.abs(vectors[:count]), maximize=True)
+    return eigenvalues[matched], (vectors[:, matched] * np.copysign(1, vectors[own, matched])).T
+
+# %% ../nbs/beyond/38_uncertainty.ipynb #88883843
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
     """The result of `bootstrap`, for the j leading components.
@@ -56,7 +63,7 @@ class Bootstrap:
     rotations: np.ndarray
     block_size: int
 
-
+# %% ../nbs/beyond/38_uncertainty.ipynb #b431b4fc
 def bootstrap(
     model: "CovNet",
     X: Source,
@@ -65,7 +72,7 @@ def bootstrap(
     n_resamples: int = 500,
     block_size: int | None = None,
     level: float = 0.95,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> Bootstrap:
     """Intervals for a model's leading eigenvalues, and the stability of its eigenfunctions.
 
@@ -95,27 +102,18 @@ def bootstrap(
             "bootstrap needs n_components >= 1, n_resamples >= 2 and 0 < level < 1, "
             f"not {n_components}, {n_resamples} and {level}."
         )
-    fields = on_domain(X, model.domain_) if model.n_regressors_ else None
-    if fields and (
-        removed := find_removed(make_sketch(fields.values, model.weights_), fields.removed)
-    ):
-        scores = decorrelate(scores, removed)  # cleaned fields have fewer degrees of freedom
+    if model.n_regressors_:  # cleaned fields have fewer degrees of freedom
+        fields = on_domain(X, model.domain_)
+        removed = find_removed(make_sketch(fields.values, model.weights_), fields.removed)
+        scores = np.asarray(decorrelate(scores, removed)) if removed else scores
     block_size = _block_size(scores) if block_size is None else block_size
     if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= len(scores) // 2:
         raise ValueError(
             f"block_size must be an integer from 1 to {len(scores) // 2}, not {block_size}."
         )
     count = min(n_components, scores.shape[1], max(len(scores) // 4, 1))
-    variances, rotations = (
-        np.empty((n_resamples, count)),
-        np.empty((n_resamples, count, scores.shape[1])),
-    )
-    for draw in range(n_resamples):
-        resampled = scores[_resample(len(scores), block_size, rng)]
-        eigenvalues, vectors = np.linalg.eigh(np.atleast_2d(np.cov(resampled.T)))
-        own, matched = linear_sum_assignment(np.abs(vectors[:count]), maximize=True)
-        variances[draw] = eigenvalues[matched]
-        rotations[draw] = (vectors[:, matched] * np.copysign(1, vectors[own, matched])).T
+    draws = (scores[_resample(len(scores), block_size, rng)] for _ in range(n_resamples))
+    variances, rotations = map(np.array, zip(*(_matched(d, count) for d in draws), strict=True))
     spread = np.log(variances.clip(min=1e-6 * variances.max(axis=0))).std(axis=0, ddof=1)
     factor = np.exp(student.ppf((1 + level) / 2, len(scores) / block_size - 1) * spread)
     fitted, stability = model.eigenvalues_[:count], np.diag(rotations.mean(axis=0)).copy()

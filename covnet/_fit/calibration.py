@@ -9,12 +9,12 @@ __all__ = ['noise_level', 'descending', 'Spectra', 'make_spectra', 'Candidate', 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from .._base.optional import Values
 from .folds import Folds
 from .reduction import project
 from ..models import Multiscale, Network
@@ -57,16 +57,14 @@ class Spectra:
         """The spectra of the first `n_splits` splits."""
         return Spectra(self.folds, self.fitted[:n_splits], self.held_out[:n_splits])
 
-    def _mean(self, per_split: np.ndarray) -> Any:
+    def _mean(self, per_split: np.ndarray) -> np.ndarray:
         return np.average(per_split, axis=0, weights=self.folds.sizes[: len(per_split)])
 
     @cached_property
     def _floors(self) -> np.ndarray:
         """The variance (k,) that noise puts along each component, if the basis ends there."""
-        outside = self._mean(
-            self.folds.totals[: len(self.fitted), None] - self.held_out.cumsum(axis=1)
-        )
-        share = self.folds.leverage
+        totals, share = self.folds.totals[: len(self.fitted), None], self.folds.leverage
+        outside = self._mean(totals - self.held_out.cumsum(axis=1))
         return np.array([noise_level(v, k * share) * share for k, v in enumerate(outside, start=1)])
 
     def rank(self) -> int:
@@ -100,9 +98,8 @@ class Spectra:
         if calibrate:
             variances = (self.held_out.sum(axis=0) - self.held_out) / (len(self.held_out) - 1)
         floor = self._floors[:rank][-1] if fit_noise else 0.0
-        return self._split_scores(np.stack([descending(v[:rank] - floor) for v in variances]))[
-            :, -1
-        ]
+        eigenvalues = np.stack([descending(v[:rank] - floor) for v in variances])
+        return self._split_scores(eigenvalues)[:, -1]
 
     def score(self, rank: int, calibrate: bool, fit_noise: bool) -> float:
         """The held-out score of `rank` components."""
@@ -200,16 +197,16 @@ class Variances:
         """The residual variance (D,)."""
         return np.maximum(self.left + fit_noise * self.noise * self.reach, _LEAST_RESIDUAL)
 
-# %% ../../nbs/beyond/32_calibration.ipynb #3dfbdeea
+# %% ../../nbs/beyond/32_calibration.ipynb #34e925b2
 def noise_shares(components: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The leverage (k,) and the reach (D,) of orthonormal components (k, D)."""
     squared = np.square(weights, dtype=components.dtype)
     leverage = np.einsum("kd,kd,d->k", components, components, squared)
     return leverage.astype(float), weights * np.einsum("kd,kd->d", components, components)
 
-
+# %% ../../nbs/beyond/32_calibration.ipynb #3dfbdeea
 def measure(
-    values: Any,
+    values: Values | None,
     weights: np.ndarray,
     folds: Folds,
     components: Callable[[int], Tensor],

@@ -66,11 +66,8 @@ def _gradient(
 ) -> Tensor:
     """The gradient (S, R, m) of the gain, given the map from P to PK."""
     (gram, scores), (_, rows, weights) = _moments(features, sample), sample
-    inverse, by_rows, by_basis = (
-        ridge_inverse(gram, RIDGE),
-        torch.zeros_like(scores),
-        torch.zeros_like(gram),
-    )
+    inverse = ridge_inverse(gram, RIDGE)
+    by_rows, by_basis = torch.zeros_like(scores), torch.zeros_like(gram)
     for term in average(scores):
         product = inverse @ (term @ scores.mT)
         coefficients = product @ inverse
@@ -78,9 +75,8 @@ def _gradient(
         by_basis += product @ coefficients
     diagonal = by_basis.diagonal(dim1=1, dim2=2)
     diagonal += RIDGE * diagonal.mean(dim=1, keepdim=True)
-    return (
-        (by_rows.float() @ rows.T).baddbmm_(by_basis.float(), features, alpha=-1).mul_(4 * weights)
-    )
+    gradient = (by_rows.float() @ rows.T).baddbmm_(by_basis.float(), features, alpha=-1)
+    return gradient.mul_(4 * weights)
 
 # %% ../../nbs/beyond/34_fast_solver.ipynb #4009cd70
 def _held_out_weights(folds: Folds, n_splits: int) -> tuple[Tensor, Tensor]:
@@ -139,6 +135,7 @@ def _clearly_worse(terms: Tensor, best: Tensor) -> bool:
 
 # %% ../../nbs/beyond/34_fast_solver.ipynb #c57280a7
 _BATCH = 2048  # locations in a step: enough for G, and few enough to stay in the cache
+_TURNED = 512  # locations that are transposed at a time, for the cache's sake too
 
 
 def _shuffle(folds: Folds, points: Tensor, joint: bool, generator: torch.Generator) -> _Sample:
@@ -147,7 +144,8 @@ def _shuffle(folds: Folds, points: Tensor, joint: bool, generator: torch.Generat
     if len(points) > _BATCH:
         order = torch.randperm(len(points), generator=generator, device="cpu").to(points.device)
     rows = points.new_empty(len(points), len(folds.rows) + joint, dtype=torch.float32)
-    for places, columns in zip(order.argsort().split(512), folds.rows.split(512, 1), strict=True):
+    blocks = zip(order.argsort().split(_TURNED), folds.rows.split(_TURNED, 1), strict=True)
+    for places, columns in blocks:
         rows[places, : len(folds.rows)] = columns.T.float()
     if joint:
         rows[:, -1] = folds.mean_row[order]
@@ -218,7 +216,7 @@ def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> I
 @torch.no_grad()
 def tabulate(network: Network, points: Tensor) -> Tensor:
     """The float64 network's values (D, R) at points (D, d)."""
-    return torch.cat([network(block) for block in points.split(2048)])
+    return torch.cat([network(block) for block in points.split(_BATCH)])
 
 
 def _directions(folds: Folds, table: Tensor, split: int) -> Tensor:
@@ -278,14 +276,17 @@ _PATIENCE = 20  # steps without progress, beyond a quarter of those that made so
 _ALARMS = 3  # one or two poor checks happen by chance
 
 
-def _watch(checks: Iterator[_Check], n_fields: int) -> tuple[_Check, list[tuple]]:
-    """The check to keep, and the step, training score and held-out gain of each."""
-    best, record, progress_at, alarms, history = None, -np.inf, 0, 0, []
+def _watch(checks: Iterator[_Check], folds: Folds) -> tuple[_Check, dict[str, list[float]]]:
+    """The check to keep, and the step, training score and held-out score of each."""
+    best, record, progress_at, alarms = None, -np.inf, 0, 0
+    history: dict[str, list[float]] = {"step": [], "train": [], "held_out": []}
     for check in checks:
-        history.append((check.step, check.train, float(check.terms.sum())))
+        history["step"].append(check.step)
+        history["train"].append(check.train)
+        history["held_out"].append(float(check.terms.sum()) / folds.norm)
         if best is None or check.terms.sum() > best.terms.sum():
             best = check
-        if check.train > record + _PROGRESS / n_fields:
+        if check.train > record + _PROGRESS / folds.n_fields:
             record, progress_at = check.train, check.step
         alarms = alarms + 1 if _clearly_worse(check.terms, best.terms) else 0
         if alarms == _ALARMS or check.step >= 1.25 * progress_at + _PATIENCE:
@@ -299,12 +300,8 @@ _MAX_STEPS, _MAX_JOINT_STEPS = 400, 1000  # limits that a fit seldom reaches; a 
 def _checks(
     stack: Network, folds: Folds, splits: Tensor, sample: _Sample, steps: tqdm
 ) -> Iterator[_Check]:
-    descent, fixed, due = (
-        _descend(stack, folds, splits, sample),
-        _batch(sample, _CHECK),
-        _CHECK_EVERY,
-    )
-    for step, _ in zip(steps, descent, strict=False):
+    fixed, due = _batch(sample, _CHECK), _CHECK_EVERY
+    for step, _ in zip(steps, _descend(stack, folds, splits, sample), strict=False):
         if step >= min(due, len(steps)):
             due = step + max(_CHECK_EVERY, step // 8)
             yield _check(step, stack, folds, splits, fixed)
@@ -345,13 +342,7 @@ def fit_profile(
     sample = _shuffle(folds, points, joint, generator)
     limit = max_iter or (_MAX_JOINT_STEPS if joint else _MAX_STEPS)
     with tqdm(range(1, limit + 1), "CovNet", disable=not verbose, leave=False) as steps:
-        kept, records = _watch(_checks(stack, folds, splits, sample, steps), folds.n_fields)
+        kept, history = _watch(_checks(stack, folds, splits, sample, steps), folds)
     del sample  # it is a copy of the rows
-    step, train, gain = np.transpose(records)
-    history = {
-        "step": step.astype(int).tolist(),
-        "train": train.tolist(),
-        "held_out": (gain / folds.norm).tolist(),
-    }
     candidate = _candidate(folds, points, kept.stack, splits.tolist(), joint)
     return replace(candidate, history=history, n_iter=kept.step)

@@ -7,13 +7,14 @@ __all__ = ['Sketch', 'make_sketch', 'count_rounds', 'decorrelate', 'independent_
 
 # %% ../../nbs/beyond/31_independence.ipynb #74f0a44e
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
 from scipy.linalg import qr
 from sklearn.utils.extmath import randomized_svd
 
+from .._base.optional import Values
 from .._base.threads import one_blas_thread
 from .folds import N_FOLDS
 from .reduction import mean_and_sample
@@ -32,7 +33,7 @@ class Sketch(NamedTuple):
     scores: np.ndarray  # (N, 3): those of its leading principal components
 
 
-def make_sketch(values: Any, weights: np.ndarray) -> Sketch:
+def make_sketch(values: Values, weights: np.ndarray) -> Sketch:
     """The sketch of fields (N, D), in memory or on Dask. With gaps, its mean holds NaN."""
     count = min(len(weights), _LOCATIONS, max(_VALUES // len(values), 16))
     columns = np.sort(np.random.default_rng(0).choice(len(weights), count, replace=False))
@@ -45,7 +46,7 @@ def make_sketch(values: Any, weights: np.ndarray) -> Sketch:
 
 # %% ../../nbs/beyond/31_independence.ipynb #c280d2ab
 _LEAK = 0.02  # the most that may pass for signal, as a share of the variance beyond the first modes
-_ROUNDS = 2, 4  # the first spreads the last fifth over two folds, and more than four gain nothing
+_ROUNDS = 2, 4  # the first spreads the last fifth over two folds, and more than four add nothing
 _LARGE = 0.1  # the share of the variance from which a mode must be seen by several folds
 
 
@@ -62,32 +63,25 @@ def count_rounds(sketch: Sketch, n_fields: int) -> int:
     return int(min(rounds, max(n_fields // N_FOLDS, 1)))
 
 # %% ../../nbs/beyond/31_independence.ipynb #46e66a6d
-_EMPTY = 0.5  # a signal counts as removed if less than this share of its variance is left
-
-
-def _emptied(removed: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of what a run lacks. Leaving scans out makes that less."""
-    vectors, roots, _ = np.linalg.svd(removed, full_matrices=False)
-    return vectors[:, 1 - roots**2 < _EMPTY]
-
-
-def _decorrelate(run: Any, basis: np.ndarray) -> Any:
+def _decorrelate(run: Values, basis: np.ndarray) -> Values:
     """The T - p combinations Y of a run (T, D) that lacks the signals in `basis` (T, p)."""
     if not basis.size:
         return run
     kept = np.sort(qr(basis.T, mode="r", pivoting=True)[1][basis.shape[1] :])
     vectors, roots, right = np.linalg.svd(basis[kept], full_matrices=False)
-    gains = 1 / np.sqrt(1 - roots**2)
+    stretch = 1 / np.sqrt(1 - roots**2)
     # The first term decorrelates. The second removes any rest of the signals, as a filter leaves.
     mix = np.zeros((len(roots), len(basis)))
-    mix[:, kept] = (gains - 1)[:, None] * vectors.T
-    mix -= (gains * roots)[:, None] * right @ basis.T
+    mix[:, kept] = (stretch - 1)[:, None] * vectors.T
+    mix -= (stretch * roots)[:, None] * right @ basis.T
     change, run = mix.astype(run.dtype) @ run, run[kept]
     run += vectors.astype(run.dtype) @ change
     return run
 
-
-def decorrelate(values: Any, removed: Sequence[np.ndarray], mean: Any = 0) -> Any:
+# %% ../../nbs/beyond/31_independence.ipynb #9fda40e9
+def decorrelate(
+    values: Values, removed: Sequence[np.ndarray], mean: np.ndarray | float = 0
+) -> Values:
     """Independent combinations (N - p, D) of cleaned runs (N, D), in memory or on Dask."""
     ends = np.cumsum([len(basis) for basis in removed])
     pairs = zip(ends, removed, strict=True)
@@ -95,7 +89,7 @@ def decorrelate(values: Any, removed: Sequence[np.ndarray], mean: Any = 0) -> An
     return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
 # %% ../../nbs/beyond/31_independence.ipynb #b51af2be
-def independent_fields(values: Any, sketch: Sketch, removed: Sequence[np.ndarray]) -> Any:
+def independent_fields(values: Values, sketch: Sketch, removed: Sequence[np.ndarray]) -> Values:
     """Fields (N - p, D) that have, about the mean of `values` (N, D), the same covariance."""
     kept = np.square(decorrelate(sketch.sample, removed)).sum(axis=1)
     if len(kept) < 2 or not kept.any():
@@ -114,6 +108,7 @@ _LEFT = 0.2  # the least share of the degrees of freedom that a regression is ta
 
 
 def _detect(sketch: Sketch) -> tuple[np.ndarray, ...]:
+    """The basis (N, p) of the signals that a regression took, or () if none shows."""
     n_fields, n_locations = sketch.sample.shape
     trend = np.arange(n_fields) - (n_fields - 1) / 2
     if n_locations < n_fields or np.sum((trend @ sketch.sample) ** 2) > _NO_TREND * trend @ trend:
@@ -145,6 +140,15 @@ def _with_stop_band(run: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.hstack([basis, left[:, count:]]) if filtered else basis
 
 # %% ../../nbs/beyond/31_independence.ipynb #c726fc14
+_EMPTY = 0.5  # a signal counts as removed if less than this share of its variance is left
+
+
+def _emptied(removed: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what a run lacks. Leaving scans out makes that less."""
+    vectors, roots, _ = np.linalg.svd(removed, full_matrices=False)
+    return vectors[:, 1 - roots**2 < _EMPTY]
+
+
 @one_blas_thread()
 def find_removed(sketch: Sketch, recorded: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, ...]:
     """For each run, a basis (T, p) of the signals in time that it lacks; () if there are none."""

@@ -8,7 +8,7 @@ __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 # %% ../../nbs/beyond/33_multiscale.ipynb #a58c2db7
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -25,10 +25,11 @@ from covnet._fit.calibration import (
     noise_level,
     noise_shares,
 )
-from .folds import Folds, combine, inner_products
+from .folds import Folds, combine, split_modes
 from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
 from .._space.smoothing import smooth, smooth_onto, thin
+from ..eigen import gram_matrix
 from ..models import Multiscale
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #115ce37d
@@ -41,20 +42,11 @@ def _coefficients(
     """Each split's components, as combinations (k, M) of the rows that have this Gram matrix."""
     # Below this level an eigenvalue is rounding error in the inner products.
     floor = max(10 * torch.finfo(folds.rows.dtype).eps, 1e-10) * gram.trace() / folds.n_fields
-    ones, training = folds.ones.cpu().numpy(), folds.training.cpu().numpy()
 
     def solve(split: int) -> np.ndarray:
-        train, weight = training[split] > 0, training[split].max()
-        centred, mean = gram[train][:, train], ones[train] * weight**0.5
-        for _ in "rows", "columns":
-            centred = (centred - np.outer(centred @ mean, mean)).T
-        eigenvalues, vectors = np.linalg.eigh(weight * centred)
-        kept = np.flatnonzero(eigenvalues > floor)[::-1][:rank]
-        # A fixed sign, so that the draws in gaps do not depend on which LAPACK is in use.
-        signs = np.where(np.cos(np.arange(len(vectors))) @ vectors[:, kept] < 0, -1, 1)
-        coefficients = np.zeros((len(kept), len(gram)))
-        coefficients[:, train] = (vectors[:, kept] * signs * np.sqrt(weight / eigenvalues[kept])).T
-        return coefficients
+        eigenvalues, combinations = split_modes(folds, gram, split)
+        count = min(rank, int((eigenvalues > floor).sum()))
+        return combinations[:count] / np.sqrt(eigenvalues[:count, None])
 
     return in_parallel(solve, splits)
 
@@ -62,24 +54,16 @@ def _coefficients(
 _Products = tuple[np.ndarray, np.ndarray]  # of smoothed rows: with themselves, and with plain ones
 
 
-@dataclass(frozen=True, eq=False)
 class _Scale:
-    bandwidth: float
-    strength: float
-    gram: np.ndarray
-    cross: np.ndarray
-    coefficients: list[np.ndarray]
-    spectra: Spectra
+    """A bandwidth and a strength, with the components of the first `n_splits` splits."""
 
-
-def _scale(
-    folds: Folds, smoothing: tuple[float, float], products: _Products, rank: int, n_splits: int
-) -> _Scale:
-    """The scale of a bandwidth and a strength, judged on the first `n_splits` splits."""
-    gram, cross = products
-    coefficients = _coefficients(folds, gram, range(n_splits), rank)
-    spectra = make_spectra(folds, [folds.ones.new_tensor(part @ cross) for part in coefficients])
-    return _Scale(*smoothing, gram, cross, coefficients, spectra)
+    def __init__(
+        self, folds: Folds, pair: tuple[float, float], products: _Products, rank: int, n_splits: int
+    ) -> None:
+        (self.bandwidth, self.strength), (self.gram, self.cross) = pair, products
+        self.coefficients = _coefficients(folds, self.gram, range(n_splits), rank)
+        scores = [folds.ones.new_tensor(part @ self.cross) for part in self.coefficients]
+        self.spectra = make_spectra(folds, scores)
 
 
 def _products(folds: Folds, smoothed: Tensor, rows: Tensor) -> _Products:
@@ -89,7 +73,7 @@ def _products(folds: Folds, smoothed: Tensor, rows: Tensor) -> _Products:
 
 def _plain(folds: Folds, rows: Tensor, rank: int, n_splits: int | None = None) -> _Scale:
     gram = (folds.gram if rows is folds.rows else folds.products(rows, rows)).cpu().numpy()
-    return _scale(folds, (0.0, 0.0), (gram, gram), rank, n_splits or len(folds.slices))
+    return _Scale(folds, (0.0, 0.0), (gram, gram), rank, n_splits or len(folds.slices))
 
 
 @one_blas_thread()
@@ -101,8 +85,6 @@ def pca_spectra(folds: Folds) -> Spectra:
 _STRENGTHS = (0.2, 0.4, 0.7, 1.0)  # closer at the low end, where real scans have their best
 _WIDENING = 1.5  # the held-out loss is flat enough near its best for steps of this size
 _MAX_AXES = 4  # beyond that a lattice is too sparse to smooth on
-
-
 _Smoother = Callable[[float], Tensor]  # the rows' local means at a bandwidth
 
 
@@ -110,19 +92,17 @@ def _ladder(
     folds: Folds, plain: _Scale, rows: Tensor, means: _Smoother, lattice: Lattice, rank: int
 ) -> Generator[_Scale]:
     yield plain
-    bandwidth = 1.0
+    bandwidth, n_splits = 1.0, len(plain.coefficients)
     while bandwidth < lattice.widest:
         own, cross = _products(folds, means(bandwidth), rows)
         for strength in _STRENGTHS if bandwidth == 1 else (1.0,):
             rest = 1 - strength
             blended = rest * plain.gram + strength * cross
             gram = rest * blended + strength * (rest * cross.T + strength * own)
-            yield _scale(
-                folds, (bandwidth, strength), (gram, blended), rank, len(plain.coefficients)
-            )
+            yield _Scale(folds, (bandwidth, strength), (gram, blended), rank, n_splits)
         bandwidth *= _WIDENING
 
-
+# %% ../../nbs/beyond/33_multiscale.ipynb #cbd92b1d
 def _climb(scales: Iterable[_Scale], n_basis: int | None) -> _Scale:
     """The last scale that beats the one before it."""
     highest = -np.inf
@@ -170,9 +150,8 @@ def _choose(
     means = lru_cache(1)(partial(smooth, rows, lattice, out=_empty(rows, *rows.shape)))
     thinned = _thinned_ladder(folds, lattice, rank)
     with closing(thinned or _ladder(folds, pca, rows, means, lattice, rank)) as ladder:
-        best = _climb(
-            tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False), n_basis
-        )
+        scales = tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False)
+        best = _climb(scales, n_basis)
     if not best.strength:
         return pca, rows
     if not thinned:
@@ -181,10 +160,13 @@ def _choose(
     del best  # and the thinned rows with it
     smoothed = means(bandwidth, strength=strength)
     products = _products(folds, smoothed, rows)
-    best = _scale(folds, (bandwidth, strength), products, rank, len(folds.slices))
+    best = _Scale(folds, (bandwidth, strength), products, rank, len(folds.slices))
     return (best, smoothed) if _climb([pca, best], n_basis) is best else (pca, rows)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #64de666e
+_RESIDUALS = 1024  # locations in a job, whose residuals then stay in the cache until squared
+
+
 @one_blas_thread()
 def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor) -> Variances:
     """What `measure` gives for as many components (k, D), if the rows lost nothing."""
@@ -199,13 +181,12 @@ def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor
         residual -= rows[:, part]
         return np.einsum("ij,ij->j", residual, residual) / folds.n_fields
 
-    variance = np.concatenate(by_blocks(left, rows.shape[1], 1024), dtype=float)
+    variance = np.concatenate(by_blocks(left, rows.shape[1], _RESIDUALS), dtype=float)
     weights = folds.weights.cpu().numpy().astype(float)
     leverage, reach = noise_shares(components.cpu().numpy(), weights)
     along = np.average(scale.spectra.held_out[:, :rank], axis=0, weights=folds.sizes)
-    return Variances(
-        along, leverage, variance, reach, noise_level(variance @ weights, reach @ weights)
-    )
+    noise = noise_level(variance @ weights, reach @ weights)
+    return Variances(along, leverage, variance, reach, noise)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #81a2c57f
 @one_blas_thread()
@@ -237,7 +218,7 @@ def fit_multiscale(
     (coefficients,) = _coefficients(folds, best.gram, [len(folds.slices)], rank)
     components = combine(coefficients, smoothed)
     # Rounding leaves the components nearly orthonormal. This finishes the job and keeps the order.
-    gram = inner_products(components, components, folds.weights.double())
+    gram = gram_matrix(components.T, folds.weights)
     table, directions = components.T, torch.linalg.cholesky(gram).inverse().T
     trusted = min(rank, best.spectra.fitted.shape[1])
 

@@ -41,18 +41,16 @@ def find_outliers(sketch: Sketch) -> np.ndarray:
             found |= set(few.tolist() if np.sum(scores[few] ** 2) > _MOST * scores @ scores else ())
     return np.array(sorted(found, key=lambda n: -np.linalg.norm(sketch.scores[n])), dtype=int)
 
-
+# %% ../../nbs/internals/fit/184_outliers.ipynb #788a6faa
 def describe_outliers(sketch: Sketch, labels: np.ndarray | None) -> list[str]:
     """A message that names those fields, or none."""
     if not len(few := find_outliers(sketch)):
         return []
-    shares = np.square(sketch.scores[few]).sum(axis=0) / np.square(sketch.scores).sum(axis=0).clip(
-        1e-300
-    )
+    squares = np.square(sketch.scores)
+    shares = squares[few].sum(axis=0) / squares.sum(axis=0).clip(1e-300)
     mode, shown = int(np.argmax(shares > _MOST)), np.sort(few[:12])
-    names = [
-        re.sub(r"[T ]00:00:00(\.0+)?$", "", str(n if labels is None else labels[n])) for n in shown
-    ]
+    texts = [str(n if labels is None else labels[n]) for n in shown]
+    names = [re.sub(r"[T ]00:00:00(\.0+)?$", "", text) for text in texts]
     more = f" and {len(few) - len(shown)} more" if len(few) > len(shown) else ""
     return [
         f"{len(few)} of {len(sketch.scores)} fields ({', '.join(names)}{more}) are outliers, and "

@@ -7,27 +7,26 @@ __all__ = ['map_fields', 'component_scores', 'covariance_score']
 
 # %% ../../nbs/internals/fit/183_scores.ipynb #b782e739
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from .reduction import map_reduce
+from .._base.optional import Values
+from .reduction import map_reduce, pieces
 from .._gauss.posterior import fill
 from ..domain import check_memory
 from ..operator import Operator
 
 # %% ../../nbs/internals/fit/183_scores.ipynb #d9e02e06
-def map_fields(function: Callable[[np.ndarray], np.ndarray], values: Any) -> np.ndarray:
+def map_fields(function: Callable[[np.ndarray], np.ndarray], values: Values) -> np.ndarray:
     """Apply a row-wise function to NumPy or Dask fields (N, D), a block of rows at a time."""
 
     def blockwise(chunk: np.ndarray) -> np.ndarray:
-        step = max(64, 2**22 // chunk.shape[1])
-        return np.concatenate([function(chunk[i : i + step]) for i in range(0, len(chunk), step)])
+        return np.concatenate([function(piece) for piece in pieces(chunk)])
 
     return map_reduce([values], blockwise, lambda *pair: np.concatenate(pair))[0]
 
 
-def component_scores(operator: Operator, values: Any) -> np.ndarray:
+def component_scores(operator: Operator, values: Values) -> np.ndarray:
     """The scores (N, k) of fields (N, D), which may have gaps."""
     components, mean, weights = operator.components, operator.mean_values, operator.domain.weights
 
@@ -39,14 +38,16 @@ def component_scores(operator: Operator, values: Any) -> np.ndarray:
     return map_fields(scores, values)
 
 # %% ../../nbs/internals/fit/183_scores.ipynb #2fb790d4
+_STRIP = 256  # rows of the product at a time, so that it is never whole in memory
+
+
 def _squared_norm(fields: np.ndarray) -> float:
     """The squared Frobenius norm of fields.T @ fields, from the smaller of the two products."""
     fields = fields if len(fields) <= fields.shape[1] else fields.T
-    starts = range(0, len(fields), 256)
-    return float(sum(np.square(fields[i : i + 256] @ fields.T).sum() for i in starts))
+    return float(sum(np.square(strip @ fields.T).sum() for strip in pieces(fields, _STRIP)))
 
 
-def covariance_score(operator: Operator, values: Any) -> float:
+def covariance_score(operator: Operator, values: Values) -> float:
     """The Hilbert-Schmidt score of the operator on fields (N, D), which may have gaps."""
     check_memory(16 * values.size, "Scoring these fields together", "Score a subset of them.")
     weights, size = operator.domain.weights, operator.eigenvalues.sum()

@@ -9,14 +9,12 @@ __all__ = ['Split', 'Splits']
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._base.threads import by_blocks
-from .folds import Folds
+from .._base.optional import Values
+from .folds import Folds, combine, split_modes
 from .reduction import project
 from .._gauss.residual import MAX_MODES
 from .._space.metric import nearest
@@ -44,21 +42,15 @@ class Split:
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The empirical eigenvalues (m,), and the combinations (m, M) of rows for the patterns."""
-        folds, roots = self.folds, self.folds.training[self.number].sqrt()
-        centring = (folds.centre(torch.ones_like(roots).diag(), self.number) * roots).T[roots > 0]
-        eigenvalues, vectors = torch.linalg.eigh(centring @ folds.gram @ centring.T)
-        count = min(MAX_MODES, len(folds.weights), int((eigenvalues > 1e-14).sum()))
-        combinations = vectors.flip(1)[:, :count].T @ centring
-        return eigenvalues.flip(0)[:count].cpu().numpy(), combinations.cpu().numpy()
+        gram = self.folds.gram.cpu().numpy()
+        eigenvalues, combinations = split_modes(self.folds, gram, self.number)
+        count = min(MAX_MODES, len(self.variance), int((eigenvalues > 1e-14).sum()))
+        return eigenvalues[:count], combinations[:count].copy()
 
     def patterns(self, places: np.ndarray | slice) -> np.ndarray:
         """The standard deviation and the scaled modes (n, 1 + m) at some places."""
-        rows = self.folds.rows.cpu().numpy()[:, places]
-        combinations = np.vstack([np.zeros(len(rows)), self.modes[1]]).astype(rows.dtype)
-        patterns = np.empty((rows.shape[1], len(combinations)), rows.dtype)
-        by_blocks(
-            lambda p: np.matmul(rows[:, p].T, combinations.T, out=patterns[p]), len(patterns), 2048
-        )
+        combinations = np.pad(self.modes[1], [(1, 0), (0, 0)])
+        patterns = combine(combinations, self.folds.rows[:, places], "F").cpu().numpy().T
         patterns[:, 0] = np.sqrt(self.variance[places])
         return patterns
 
@@ -84,7 +76,7 @@ class Splits:
         From `embed`.
     """
 
-    values: Any
+    values: Values
     folds: Folds
     components: Callable[[int], Tensor]
     eigenvalues: np.ndarray

@@ -107,6 +107,10 @@ class Dense:
         return np.linalg.cholesky(self._matrix(self._hidden) - self._known.T @ self._known) @ noise
 
 # %% ../../nbs/internals/gauss/140_factors.ipynb #760d7dcf
+_STRIP = 8  # cells; places are taken strip by strip, so that a job's neighbours mostly coincide
+_ENTRIES = 2**16  # in the matrices of one job, which then stay in the cache
+
+
 def _regress(
     residual: Residual, places: np.ndarray, neighbours: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -126,8 +130,8 @@ def _regress(
         weights[part] = np.linalg.solve(blocks[:, :-1, :-1], cross)[..., 0]
         variances[part] = blocks[:, -1, -1] - (weights[part] * cross[..., 0]).sum(axis=1)
 
-    nearby = np.lexsort((residual.points[places] // 8).T)  # this order and size suit the cache
-    by_blocks(lambda part: regress(nearby[part]), len(nearby), max(2**16 // unit.size, 1))
+    nearby = np.lexsort((residual.points[places] // _STRIP).T)
+    by_blocks(lambda part: regress(nearby[part]), len(nearby), max(_ENTRIES // unit.size, 1))
     return weights, np.sqrt(np.maximum(variances, residual.white[places]))
 
 # %% ../../nbs/internals/gauss/140_factors.ipynb #258c11b1
@@ -160,7 +164,7 @@ def _neighbours_of_hidden(seen: np.ndarray, hidden: np.ndarray, count: int) -> n
     return closest(np.hstack([far, distances]), np.hstack([found, numbers]), count)[1]
 
 # %% ../../nbs/internals/gauss/140_factors.ipynb #7a9db17d
-NEIGHBOURS = 30  # twice as many take four times as long, and gain little on real fields
+NEIGHBOURS = 30  # twice as many take four times as long, and help little on real fields
 _DRAWS = 128
 
 
@@ -221,10 +225,8 @@ class Sparse:
 
     def variance(self) -> np.ndarray:
         _, on_hidden, deviations = self._hidden_rows
-        signs = (
-            2 * np.random.default_rng(0).integers(2, size=(len(deviations), _DRAWS), dtype="i1") - 1
-        )
-        own = deviations[:, None] * signs
+        bits = np.random.default_rng(0).integers(2, size=(len(deviations), _DRAWS), dtype="i1")
+        own = deviations[:, None] * (2 * bits - 1)
         inherited = np.square(_substitute(on_hidden, own) - own).mean(axis=1)
         return (deviations**2 + inherited)[np.argsort(self._hidden_order)]
 
@@ -252,7 +254,7 @@ def factorise(
     most: int | None = None,
 ) -> Factor:
     """The factor that suits the residual and the number of places seen."""
-    if not len(residual.gains):
+    if not len(residual.amplitudes):
         return White(residual, seen, hidden)
     if len(seen) + len(hidden) <= EXACT or (len(seen) <= _FEW and len(seen) * len(hidden) < 2**26):
         return Dense(residual, seen, hidden)

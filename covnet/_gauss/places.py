@@ -6,6 +6,7 @@
 __all__ = ['Places']
 
 # %% ../../nbs/prediction/41_new_places.ipynb #ba5d9fcd
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -48,13 +49,24 @@ def _precision(squares: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray,
     precision = inverse - sums[:, :, None] * average[:, None]
     return precision, average, doubt, np.linalg.slogdet(matrix)[1] - np.log(doubt)
 
+# %% ../../nbs/prediction/41_new_places.ipynb #109117b3
+def _ordinary_kriging(
+    points: np.ndarray, at: np.ndarray, axes: np.ndarray, parameters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights (m, n), error variances (m,) and Q, for places (m, c) with neighbours (m, n, c)."""
+    precision, average, doubt, _ = _precision(squared_offsets(points, points, axes), parameters)
+    offsets = squared_offsets(points, at[:, None], axes)
+    cross = _kernel(offsets, parameters)[..., 0]
+    detail = (precision @ cross[..., None])[..., 0]
+    own = _kernel(np.zeros(len(offsets)), parameters) + np.exp(parameters[0])
+    variance = np.maximum(own + doubt - ((2 * average + detail) * cross).sum(axis=1), 0)
+    return average + detail, variance, precision
+
 # %% ../../nbs/prediction/41_new_places.ipynb #a52caa11
 def _moments(sets: Sites, share: float = 1.0) -> np.ndarray:
     """The second moments (m, n, n) of measurements in m sets, with a share of the mean's part."""
-    means, modes = (
-        sets.mean - sets.mean.mean(axis=1, keepdims=True),
-        sets.residual.patterns[..., 1:],
-    )
+    means = sets.mean - sets.mean.mean(axis=1, keepdims=True)
+    modes = sets.residual.patterns[..., 1:]
     # The modes give the sample covariance, which is the best evidence, if none was dropped.
     whole = 0 < modes.shape[-1] < MAX_MODES
     covariance = modes.astype(float) @ modes.swapaxes(1, 2) if whole else sets.matrix
@@ -78,10 +90,35 @@ def _fit_kernel(squares: np.ndarray, moments: np.ndarray) -> np.ndarray:
     options = {"ftol": 1e-5, "eps": 1e-4, "maxiter": 50}
     return minimize(loss, start, bounds=bounds, options=options).x
 
-# %% ../../nbs/prediction/41_new_places.ipynb #ffd2a0a3
-_NEIGHBOURS, _SETS = 32, 48
-_MEAN_SHARE = 0.2  # in fitting the kernel; the mean is a single field, and the covariance has many
+# %% ../../nbs/prediction/41_new_places.ipynb #bb17bc7f
 _MARGIN = 1.2  # on the variance; a scale from a dozen errors is uncertain, as in Student's t
+
+
+def _error_scale(precision: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Factors (m,) on the kernel's variance, from Q and M (m, n, n), the nearest place first."""
+    errors = ((precision @ moments) * precision).sum(axis=2)
+    ratios = np.maximum(errors, 0) / np.einsum("mii->mi", precision)
+    return _MARGIN * np.average(ratios, axis=1, weights=1 / (np.arange(ratios.shape[1]) + 4))
+
+# %% ../../nbs/prediction/41_new_places.ipynb #5b5e997d
+def _law(at: np.ndarray, sets: Sites, weights: np.ndarray, variance: np.ndarray) -> Sites:
+    """The law at places (m, c), from that of their neighbours (m, n) and the result of kriging."""
+    mean, loadings, patterns = (
+        np.einsum("mn,mn...->m...", weights, table)
+        for table in (sets.mean, sets.loadings, sets.residual.patterns)
+    )
+    points = at if len(sets.residual.amplitudes) else sets.residual.points[:, 0]
+    residual = replace(sets.residual, points=points, patterns=patterns, white=np.zeros(len(at)))
+    new = Sites(mean, loadings, residual)
+    cross = sets.shared(new[np.arange(len(at))[:, None]])
+    left = new.variance - (cross * np.linalg.solve(sets.matrix, cross)).sum(axis=(1, 2))
+    white = np.maximum(variance - left, sets.residual.white.min(axis=1))
+    return Sites(mean, loadings, replace(residual, white=white))
+
+# %% ../../nbs/prediction/41_new_places.ipynb #ffd2a0a3
+_NEIGHBOURS, _SETS = 32, 48  # the size of a neighbourhood, and how many the kernel is fitted to
+_MEAN_SHARE = 0.2  # in fitting the kernel; the mean is a single field, and the covariance has many
+_BATCH = 128  # new places at a time; each gathers the patterns of all its neighbours
 
 
 class Places:
@@ -114,43 +151,21 @@ class Places:
     def _near(self, at: np.ndarray) -> np.ndarray:
         return self._distinct[self._tree.query(at * self._apart, self._count)[1]]
 
-    def _krige(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        near, parameters = self._near(at), self._parameters
-        points = self._points[near]
-        precision, average, doubt, _ = _precision(
-            squared_offsets(points, points, self._axes), parameters
-        )
-        offsets = squared_offsets(points, at[:, None], self._axes)
-        cross = _kernel(offsets, parameters)[..., 0]
-        detail = (precision @ cross[..., None])[..., 0]
-        own = _kernel(np.zeros(len(offsets)), parameters) + np.exp(parameters[0])
-        variance = np.maximum(own + doubt - ((2 * average + detail) * cross).sum(axis=1), 0)
-        # Each neighbour, predicted from the others, shows the scale of the errors around here.
-        errors = ((precision @ _moments(self._sites[near])) * precision).sum(axis=2)
-        ratios = np.maximum(errors, 0) / np.einsum("mii->mi", precision)
-        scales = np.average(ratios, axis=1, weights=1 / (np.arange(near.shape[1]) + 4))
-        return near, average + detail, _MARGIN * scales * variance
+    def _krige(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Batches of the points, with their neighbours, weights and error variances."""
+        for at in np.split(points, range(_BATCH, len(points), _BATCH)):
+            near = self._near(at)
+            weights, variance, precision = _ordinary_kriging(
+                self._points[near], at, self._axes, self._parameters
+            )
+            yield at, near, weights, _error_scale(precision, _moments(self._sites[near])) * variance
 
     def weights(self, at: np.ndarray) -> tuple[np.ndarray, ...]:
         """For points (m, c): their neighbours and weights (m, n), and the error's variance (m,)."""
-        parts = (self._krige(at[i : i + 128]) for i in range(0, len(at), 128))
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
-
-    def _extend(self, at: np.ndarray) -> Sites:
-        near, weights, variance = self._krige(at)
-        sets = self._sites[near]
-        mean, loadings, patterns = (
-            np.einsum("mn,mn...->m...", weights, table)
-            for table in (sets.mean, sets.loadings, sets.residual.patterns)
-        )
-        points = at if len(sets.residual.gains) else sets.residual.points[:, 0]
-        residual = replace(sets.residual, points=points, patterns=patterns, white=np.zeros(len(at)))
-        new = Sites(mean, loadings, residual)
-        cross = sets.shared(new[np.arange(len(at))[:, None]])
-        left = new.variance - (cross * np.linalg.solve(sets.matrix, cross)).sum(axis=(1, 2))
-        white = np.maximum(variance - left, sets.residual.white.min(axis=1))
-        return Sites(mean, loadings, replace(residual, white=white))
+        return tuple(map(np.concatenate, zip(*self._krige(at), strict=True)))[1:]
 
     def __call__(self, at: np.ndarray) -> Sites:
         """The law of measurements at points (m, c), of which there is at least one."""
-        return join(*(self._extend(at[i : i + 128]) for i in range(0, len(at), 128)))
+        return join(
+            *(_law(some, self._sites[near], *rest) for some, near, *rest in self._krige(at))
+        )

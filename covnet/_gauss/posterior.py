@@ -100,10 +100,8 @@ def fill(sites: Sites, values: np.ndarray, with_std: bool = False) -> tuple[np.n
         if missing[rows[0]].any():
             posterior = Posterior(sites, missing[rows[0]], most=ENOUGH)
             seen, hidden = posterior.seen, posterior.hidden
-            centred, cells = (
-                values[rows][:, seen] - sites.mean[seen],
-                np.ix_(np.array(rows), hidden),
-            )
+            centred = values[rows][:, seen] - sites.mean[seen]
+            cells = np.ix_(np.array(rows), hidden)
             filled[cells] = sites.mean[hidden] + posterior.predict(centred)
             if with_std:
                 std[cells] = posterior.std()

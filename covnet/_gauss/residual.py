@@ -32,6 +32,7 @@ TAPERS = gaussian, matern
 # %% ../../nbs/beyond/35_residual.ipynb #6ad03602
 MAX_MODES = 256  # a table of this width is about as large as one fMRI run
 _CHUNK = 2**17  # entries of a matrix that are worked on at a time
+_TABLES = "points", "patterns", "white"  # the parts of a residual with a row for each place
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Residual:
     points, axes : (n, c) and (c,) arrays
         From `embed`.
     patterns : (n, M) array
-    gains, ranges : (S, M) and (S, number of axes) arrays
+    amplitudes, ranges : (S, M) and (S, number of axes) arrays
         For each taper. A white residual has none.
     white : (n,) array
         The variance that a measurement shares with no other.
@@ -52,14 +53,13 @@ class Residual:
     points: np.ndarray
     axes: np.ndarray
     patterns: np.ndarray
-    gains: np.ndarray
+    amplitudes: np.ndarray
     ranges: np.ndarray
     white: np.ndarray
 
     def __getitem__(self, index: np.ndarray | slice) -> Self:
         """Some of the places. An index (..., m) gives a batch of sets."""
-        parts = {name: getattr(self, name)[index] for name in ("points", "patterns", "white")}
-        return replace(self, **parts)
+        return replace(self, **{name: getattr(self, name)[index] for name in _TABLES})
 
     def shared(self, other: Self) -> np.ndarray:
         """The correlated part (..., n, m) of the covariance with other places."""
@@ -69,13 +69,12 @@ class Residual:
             return np.concatenate([self[i : i + step].shared(other) for i in starts])
         squares = squared_offsets(self.points, other.points, self.axes)
         total = np.zeros(squares.shape[1:])
-        for taper, gains, ranges in zip(TAPERS, self.gains, self.ranges, strict=False):
-            roots = np.sqrt(np.trim_zeros(gains, "b"))
+        for taper, amplitudes, ranges in zip(TAPERS, self.amplitudes, self.ranges, strict=False):
+            roots = np.sqrt(np.trim_zeros(amplitudes, "b"))
             left = self.patterns[..., : len(roots)] * roots
             right = left if other is self else other.patterns[..., : len(roots)] * roots
-            total += taper(np.tensordot(ranges**-2, squares, 1))[0] * (
-                left @ right.swapaxes(-1, -2)
-            )
+            products = left @ right.swapaxes(-1, -2)
+            total += taper(np.tensordot(ranges**-2, squares, 1))[0] * products
         return total
 
     @property  # Python 3.11 lets only one thread at a time into a cached property
@@ -93,16 +92,15 @@ class Residual:
     @cached_property
     def variance(self) -> np.ndarray:
         """The variance (n,)."""
-        gains = self.gains.sum(axis=0)
-        return np.einsum("im,im,m->i", self.patterns, self.patterns, gains) + self.white
+        amplitudes = self.amplitudes.sum(axis=0)
+        return np.einsum("im,im,m->i", self.patterns, self.patterns, amplitudes) + self.white
 
 # %% ../../nbs/beyond/35_residual.ipynb #9211f3cd
 def white_residual(variance: np.ndarray) -> Residual:
     """Independent values with these variances (n,), for which distance does not matter."""
     n_places, none = len(variance), np.empty((0, 0))
-    return Residual(
-        np.zeros((n_places, 1)), np.zeros(1, int), np.empty((n_places, 0)), none, none, variance
-    )
+    points, patterns = np.zeros((n_places, 1)), np.empty((n_places, 0))
+    return Residual(points, np.zeros(1, int), patterns, none, none, variance)
 
 # %% ../../nbs/beyond/35_residual.ipynb #fa65d8cd
 @dataclass(frozen=True, eq=False)
@@ -126,9 +124,8 @@ class Sites:
 
     def shared(self, other: "Sites") -> np.ndarray:
         """The covariance (..., n, m) with other measurements, which share no white noise."""
-        return self.loadings @ other.loadings.swapaxes(-1, -2) + self.residual.shared(
-            other.residual
-        )
+        local = self.residual.shared(other.residual)
+        return self.loadings @ other.loadings.swapaxes(-1, -2) + local
 
     @property
     def matrix(self) -> np.ndarray:
@@ -143,12 +140,9 @@ class Sites:
 # %% ../../nbs/beyond/35_residual.ipynb #763cf03d
 def join(*parts: Sites) -> Sites:
     """Several sets of places of one model, end to end."""
-    residual = {
-        name: np.concatenate([getattr(part.residual, name) for part in parts])
-        for name in ("points", "patterns", "white")
-    }
+    tables = {key: np.concatenate([getattr(p.residual, key) for p in parts]) for key in _TABLES}
     return Sites(
         np.concatenate([part.mean for part in parts]),
         np.concatenate([part.loadings for part in parts]),
-        replace(parts[0].residual, **residual),
+        replace(parts[0].residual, **tables),
     )

@@ -27,7 +27,8 @@ from ..operator import Operator
 
 # %% ../../nbs/internals/io/215_model_file.ipynb #9a553cf6
 FORMAT = 2
-_LOCAL = "points", "axes", "patterns", "gains", "ranges", "white"
+_LOCAL = "points", "axes", "patterns", "amplitudes", "ranges", "white"
+_LOCAL_KEYS = {name: f"local.{name}" for name in _LOCAL} | {"amplitudes": "local.gains"}
 
 
 def _plain(value: Any) -> Any:
@@ -64,7 +65,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
         **{key: getattr(domain, key) for key in ("locations", "weights", "index")},
         **{f"domain.{name}": array for name, array in domain.arrays.items()},
         **{f"chart.{key}": getattr(chart, key) for key in ("matrix", "offset", "cells")},
-        **{f"local.{key}": getattr(operator.local, key) for key in _LOCAL if operator.local},
+        **{_LOCAL_KEYS[name]: getattr(operator.local, name) for name in _LOCAL if operator.local},
         **{f"fills.{name}": array for name, array in operator.fills.items()},
         **{name: tensor.cpu().numpy() for name, tensor in tensors.items()},
     }
@@ -122,7 +123,7 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
         *(domain, chart, basis, tensor("directions")),
         *(arrays["eigenvalues"], arrays["mean"], arrays["residual"], float(metadata["noise"])),
         tensor("mean_coefficients") if "mean_coefficients" in arrays else None,
-        Residual(*(arrays[f"local.{key}"] for key in _LOCAL)) if local else None,
+        Residual(*(arrays[key] for key in _LOCAL_KEYS.values())) if local else None,
         _under("fills.", arrays),
         abs(float(metadata.get("common", 0))),
         bool(metadata.get("kriged")),
@@ -141,7 +142,7 @@ def _check_local(local: Residual, size: int) -> None:
     if not all(np.isfinite(getattr(local, key)).all() for key in _LOCAL):
         raise ValueError("its local residual holds numbers that are not finite")
     if (
-        min(local.gains.min(), local.axes.min()) < 0
+        min(local.amplitudes.min(), local.axes.min()) < 0
         or min(local.ranges.min(), local.white.min()) <= 0
     ):
         raise ValueError("its local residual is no covariance")
