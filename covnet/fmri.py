@@ -45,21 +45,16 @@ def _designs(
     """The design of each run, and the recipe with an account of its confounds."""
     designs, widths = [], [0]
     names: dict[str, None] = {}
-    for run, found, source in zip(
-        runs, surveys, per_run(confounds, runs, "tables of confounds"), strict=True
-    ):
+    sources = per_run(confounds, runs, "tables of confounds")
+    for run, found, source in zip(runs, surveys, sources, strict=True):
         table = read_confounds(source, run, found.usable)
-        designs.append(
-            make_design(run, recipe, found.usable, None if table is None else table.to_numpy())
-        )
+        numbers = None if table is None else table.to_numpy()
+        designs.append(make_design(run, recipe, found.usable, numbers))
         if table is not None:
             names |= dict.fromkeys(name for name in table if isinstance(name, str))
             widths.append(table.shape[1])
-    if (
-        recipe.detrend
-        and not recipe.t_r
-        and (doubt := next((run.doubt for run in runs if run.doubt), ""))
-    ):
+    doubt = next((run.doubt for run in runs if run.doubt), "")
+    if recipe.detrend and not recipe.t_r and doubt:
         warn(
             f"{doubt}, yet a trend of degree {recipe.detrend} along their order was removed. "
             "For one map of each subject that takes real differences away: pass detrend=None "
@@ -163,9 +158,7 @@ def load_bold(
         for design, found in zip(designs, surveys, strict=True)
     ]
 
-    asked, blank, usable = map(
-        np.concatenate, (wanted, *zip(*[s[:2] for s in surveys], strict=True))
-    )
+    asked, (blank, usable) = np.concatenate(wanted), np.hstack([s[:2] for s in surveys])
     scans = {
         "scrubbed fields": ~asked,
         "all-missing fields": asked & blank,

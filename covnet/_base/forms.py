@@ -47,7 +47,7 @@ class Coordinates(NamedTuple):
 
     dims: Sequence[str] = ()
     sizes: Sequence[int] = ()
-    coords: Sequence[Mapping[str, Any]] = ()  # the name, dimensions and attributes of each
+    coords: Sequence[dict] = ()  # the name, dimensions and attributes of each
     grid_mapping: str | None = None
 
 # %% ../../nbs/internals/base/105_forms.ipynb #be725922

@@ -147,11 +147,8 @@ def _restrict(
 def raw_fields(X: Source, given: Options) -> Fields:
     """Checked fields in their own units."""
     form, data = read(X, given := given._replace(file=format_of(X).recognise(_first(X))))
-    whole, mask, weights = (
-        form.describe(data, given),
-        _beside(X, given.mask),
-        _beside(X, given.weights),
-    )
+    whole = form.describe(data, given)
+    mask, weights = _beside(X, given.mask), _beside(X, given.weights)
     if isinstance(whole, dict):  # each variable may have a mask of its own
         weights, parts = None if isinstance(weights, dict) else weights, []
         for name, part in whole.items():

@@ -53,11 +53,8 @@ def _location_table(frame: pd.DataFrame, n_points: int, names: list[str] | None)
         )
     if names is None or isinstance(frame.index, pd.RangeIndex):
         return frame
-    if (
-        frame.index.dtype.kind == "i"
-        and frame.index.name is None
-        and not all(map(str.isdigit, names))
-    ):
+    numbered = frame.index.dtype.kind == "i" and frame.index.name is None
+    if numbered and not all(map(str.isdigit, names)):
         return frame  # row numbers, left over from a selection
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     order = match(names, best_names(levels, names))
@@ -84,15 +81,12 @@ def located(domain: Domain, locations: object) -> Domain:
         for pattern in (LATITUDE, LONGITUDE)
     )
     domain = domain.noting(axes=axes or None, latitude=latitude, placed=None)
-    kind, weights = (
-        "points" if domain.form.unit_cube else domain.kind,
-        np.full(n_points, 1 / n_points),
-    )
+    kind = "points" if domain.form.unit_cube else domain.kind
+    weights = np.full(n_points, 1 / n_points)
     return replace(domain, locations=points, weights=weights, kind=kind, longitude=longitude)
 
 # %% ../../nbs/internals/io/206_locations.ipynb #2e097b57
 def as_points(locations: object, domain: Domain) -> np.ndarray:
     """Locations in any form as an array (m, d)."""
-    return np.asarray(in_axis_order(locations, domain), float).reshape(
-        -1, domain.locations.shape[1]
-    )
+    points = np.asarray(in_axis_order(locations, domain), float)
+    return points.reshape(-1, domain.locations.shape[1])

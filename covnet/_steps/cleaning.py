@@ -89,20 +89,17 @@ def clean(
     after = [int(design.kept.sum()) for design in designs] if drop else before
     if isinstance(values, np.ndarray):
         runs, values = np.split(values, np.cumsum(before)[:-1]), values[: sum(after)]
-        for run, design, out in zip(
-            runs, designs, np.split(values, np.cumsum(after)), strict=False
-        ):
+        outs = np.split(values, np.cumsum(after))
+        for run, design, out in zip(runs, designs, outs, strict=False):
             _clean_run(run, design, standardize, drop, out)
     else:
         da, width = require("dask.array"), values.shape[1]
-        pairs = zip(
-            each_run(_clean_run, values, before, designs, standardize, drop), after, strict=True
-        )
+        lazy = each_run(_clean_run, values, before, designs, standardize, drop)
+        pairs = zip(lazy, after, strict=True)
         values = da.concatenate([da.from_delayed(run, (n, width), "f4") for run, n in pairs])
     labels = fields.labels[kept] if drop and fields.labels is not None else fields.labels
-    removed = (
-        tuple(design.removed for design in designs) if changed and sum(after) == kept.sum() else ()
-    )
+    whole = changed and sum(after) == kept.sum()
+    removed = tuple(design.removed for design in designs) if whole else ()
     return replace(fields, values=values, labels=labels, removed=removed)
 
 # %% ../../nbs/internals/steps/163_cleaning.ipynb #c5b5ff3a

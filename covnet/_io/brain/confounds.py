@@ -59,15 +59,10 @@ def wanted_scans(source: io.Source | None, run: Run) -> np.ndarray:
 # %% ../../../nbs/internals/io/brain/268_confounds.ipynb #61572d55
 def confound_table(source: io.Source, run: Run | None = None) -> pd.DataFrame:
     """The numeric columns (T, J) of a file, a table, an array, or a list of those."""
-    if (
-        isinstance(source, list | tuple)
-        and source
-        and all(
-            isinstance(part, str | os.PathLike | pd.DataFrame) or np.ndim(part) == 2
-            for part in source
-        )
-    ):
-        return pd.concat([confound_table(part, run) for part in source], axis=1)
+    parts = source if isinstance(source, list | tuple) else []
+    tables = (isinstance(x, str | os.PathLike | pd.DataFrame) or np.ndim(x) == 2 for x in parts)
+    if parts and all(tables):
+        return pd.concat([confound_table(part, run) for part in parts], axis=1)
     if isinstance(source, str | os.PathLike):
         source = read_table(Path(source).expanduser())
     names = None

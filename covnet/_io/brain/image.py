@@ -118,14 +118,15 @@ def describe(X: io.Source) -> Domain:
     )
     index = np.arange(math.prod(shape))
     locations = apply_affine(affine, np.stack(np.unravel_index(index, shape), axis=1))
-    meta: dict = {"axes": ["x", "y", "z"]}
-    if isinstance(header, nib.Nifti1Header):
-        meta["header"] = {key: np.nan_to_num(header[key]).tolist() for key in _GEOMETRY}
-        meta["header"]["xyzt_units"] = int(header["xyzt_units"]) % 8  # the fourth axis is not time
-        meta["header"]["pixdim"][4:] = [1.0] * 4
-        meta["nifti"] = 2 if isinstance(header, nib.Nifti2Header) else 1
     weights = np.full(len(index), 1 / len(index))
-    return Domain(locations, weights, shape, index, "image", meta=meta, arrays={"affine": affine})
+    domain = Domain(locations, weights, shape, index, "image", None, {"axes": ["x", "y", "z"]})
+    domain = domain.noting(affine=affine)
+    if not isinstance(header, nib.Nifti1Header):
+        return domain
+    kept = {key: np.nan_to_num(header[key]).tolist() for key in _GEOMETRY}
+    kept["xyzt_units"] = int(header["xyzt_units"]) % 8  # the fourth axis is not time
+    kept["pixdim"][4:] = [1.0] * 4
+    return domain.noting(header=kept, nifti=2 if isinstance(header, nib.Nifti2Header) else 1)
 
 
 def _restore(domain: Domain, values: np.ndarray) -> SpatialImage:

@@ -48,13 +48,8 @@ def _by_number(names: Names, numbers: list[int]) -> Mapping[int, str]:
             f"There are {len(listed)} names for {len(numbers)} regions. "
             "Give a dict from the atlas's numbers to names."
         )
-    return dict(
-        zip(
-            numbers if len(listed) == len(numbers) else range(1, len(listed) + 1),
-            listed,
-            strict=True,
-        )
-    )
+    keys = numbers if len(listed) == len(numbers) else range(1, len(listed) + 1)
+    return dict(zip(keys, listed, strict=True))
 
 # %% ../../../nbs/internals/io/brain/269_regions.ipynb #7b43ef54
 def _hemispheres_apart(
@@ -85,11 +80,8 @@ def _numbers(atlas: Any, domain: Domain, resample: bool) -> tuple[np.ndarray, di
         atlas = sorted(opened, key=lambda one: surface_files.as_series(one).parts[0].name)
     elif surface_files.on_surface(atlas):
         atlas = surface_files.open_surface(atlas)
-    if (
-        isinstance(atlas, np.ndarray | pd.Series | list)
-        and np.shape(atlas[:1]) == (1,)
-        and len(atlas) == len(domain.index)
-    ):
+    flat = isinstance(atlas, np.ndarray | pd.Series | list) and np.shape(atlas[:1]) == (1,)
+    if flat and len(atlas) == len(domain.index):
         atlas = domain.expand(np.asarray(atlas, float), fill=0)
     atlas = image.resampled(atlas, domain) if resample else atlas
     cells = np.nan_to_num(formats.cell_values(atlas, domain, "labels", None))

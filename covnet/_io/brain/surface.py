@@ -20,7 +20,7 @@ from .. import interface as io
 from . import surface_files as files
 from . import surface_images, volumes
 from .runs import stack_runs
-from .surface_files import LEFT, RIGHT, Mesh, Part, Series, plain_name
+from .surface_files import LEFT, RIGHT, Hemisphere, Part, Series, plain_name
 from ..tables.delimited import read_table
 from ..._space.mesh import mesh_of, mesh_piece, surface_domain, voxel_piece
 from ..._steps.runs import Run
@@ -79,7 +79,7 @@ def list_runs(X: io.Source, locations: io.Source | None) -> list[Run]:
     return _about(*_pair(X, len(files.read_meshes(locations or []))))
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #78e23000
-def _assign(parts: Sequence[Part], meshes: Sequence[Mesh], name: str) -> list[Mesh]:
+def _assign(parts: Sequence[Part], meshes: Sequence[Hemisphere], name: str) -> list[Hemisphere]:
     """The mesh of each part of the data that needs one."""
     sizes = " and ".join(
         f"{part.n_vertices:,} vertices ({plain_name(part.name)})" for part in parts
@@ -106,7 +106,7 @@ def _assign(parts: Sequence[Part], meshes: Sequence[Mesh], name: str) -> list[Me
     return found
 
 
-def _apart(meshes: list[Mesh]) -> list[Mesh]:
+def _apart(meshes: list[Hemisphere]) -> list[Hemisphere]:
     points = [mesh.points for mesh in meshes]
     if len(meshes) != 2 or points[0].shape != points[1].shape:
         return meshes
@@ -188,11 +188,10 @@ def _read_cells(
         for series in group:
             values = files.series_values(series)
             for start in range(0, values.shape[1], 2048):
-                inside = np.flatnonzero(
-                    (wanted >= start) & (wanted < min(start + 2048, values.shape[1]))
-                )
+                stop = min(start + 2048, values.shape[1])
+                inside = np.flatnonzero((wanted >= start) & (wanted < stop))
                 with io.reading(series.run.name, "an image", *volumes.ERRORS):
-                    rows[:, inside] = values[:, start : start + 2048][:, wanted[inside] - start]
+                    rows[:, inside] = values[:, start:stop][:, wanted[inside] - start]
             wanted = wanted - values.shape[1]
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #e9aa7639
@@ -216,12 +215,10 @@ def align(X: io.Source, domain: Domain, lazy: bool | None = None) -> io.Layout:
             old = [np.asarray(io.floats(files.series_values(one)[:])) for one in group]
             new = np.hstack(old) if gaps_only else np.zeros_like(np.hstack(old))
             block, values, inside = values[: len(new)], values[len(new) :], columns[domain.index]
-            new[:, inside] = np.where(
-                np.isnan(new[:, inside]) | (not gaps_only), block, new[:, inside]
-            )
-            for i, part in zip(
-                run, np.hsplit(new, np.cumsum([x.shape[1] for x in old])), strict=False
-            ):
+            replaced = np.isnan(new[:, inside]) | (not gaps_only)
+            new[:, inside] = np.where(replaced, block, new[:, inside])
+            parts = np.hsplit(new, np.cumsum([x.shape[1] for x in old]))
+            for i, part in zip(run, parts, strict=False):
                 images[i] = surface_images.with_values(series[i], part, gaps_only)
         return _nested(X, (images[i] for i in range(len(series))))
 
@@ -242,11 +239,8 @@ def cells(X: Any, domain: Domain, what: str, data: io.Source | None = None) -> n
     """A map in any form, as a number (M,) for each cell, and 0 where it has none."""
     if not domain.form.mesh:
         raise ValueError(f"The {what} lie on a surface, but the data do not. Resample them.")
-    X = (
-        _nested(X, map(_numbers, _leaves(X)))
-        if isinstance(X, list | tuple) and len(X) <= 2
-        else _numbers(X)
-    )
+    pair = isinstance(X, list | tuple) and len(X) <= 2
+    X = _nested(X, map(_numbers, _leaves(X))) if pair else _numbers(X)
     if not (hasattr(first := next(_leaves(X), None), "get_filename") or files.on_surface(first)):
         values = np.hstack(X) if isinstance(X, list | tuple) and len(X) == 2 else X
         if np.size(values) == sum(n for _, n, _ in mesh_of(domain).parts) != domain.shape[0]:
@@ -259,9 +253,8 @@ def cells(X: Any, domain: Domain, what: str, data: io.Source | None = None) -> n
         raise ValueError(f"The {what} in {group[0].run.name} are several maps. Give a single one.")
     columns = _columns(group, domain)
     parts = surface_images.parts_of(domain)
-    for part, found in zip(
-        parts, np.split(columns, np.cumsum([len(p.places) for p in parts])), strict=False
-    ):
+    ends = np.cumsum([len(part.places) for part in parts])
+    for part, found in zip(parts, np.split(columns, ends), strict=False):
         if part.n_vertices and (found < 0).all():
             warn(
                 f"The {what} do not cover {plain_name(part.name)}. Give both hemispheres to use it."

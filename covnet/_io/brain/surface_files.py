@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LEFT', 'RIGHT', 'SIDES', 'on_surface', 'plain_name', 'Part', 'Series', 'open_surface', 'as_series', 'series_values',
-           'Mesh', 'read_meshes']
+           'Hemisphere', 'read_meshes']
 
 # %% ../../../nbs/internals/io/brain/263_surface_files.ipynb #592a8df5
 import os
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
@@ -101,11 +102,8 @@ def _whole(name: str, n_vertices: int) -> Part:
 def _cifti(image: nib.Cifti2Image, run: Run) -> Series:
     with io.reading(run.name, "CIFTI", *volumes.ERRORS):
         scans, models = (image.header.get_axis(axis) for axis in (0, image.ndim - 1))
-    if (
-        image.ndim != 2
-        or not isinstance(models, BrainModelAxis)
-        or isinstance(scans, BrainModelAxis)
-    ):
+    dense = isinstance(models, BrainModelAxis) and not isinstance(scans, BrainModelAxis)
+    if image.ndim != 2 or not dense:
         raise ValueError(
             f"{run.name} is a CIFTI file of parcels or of connectivity. "
             "Give a dense series or dense maps: .dtseries.nii or .dscalar.nii."
@@ -116,9 +114,8 @@ def _cifti(image: nib.Cifti2Image, run: Run) -> Series:
         if n_vertices := models.nvertices.get(name := str(models.name[columns[0]]), 0):
             parts.append(Part(name, int(n_vertices), models.vertex[columns]))
         else:
-            parts.append(
-                Part(name, 0, np.ravel_multi_index(models.voxel[columns].T, models.volume_shape))
-            )
+            voxels = np.ravel_multi_index(models.voxel[columns].T, models.volume_shape)
+            parts.append(Part(name, 0, voxels))
     if isinstance(scans, SeriesAxis):
         run = run._replace(t_r=plausible(scans.step) if scans.unit == "SECOND" else None)
     else:
@@ -183,7 +180,7 @@ def as_series(source: object) -> Series:
     return _cifti(image, run) if isinstance(image, nib.Cifti2Image) else _gifti(image, run)
 
 
-def series_values(series: Series) -> Any:
+def series_values(series: Series) -> np.ndarray | ArrayProxy:
     """The values (T, M) of a series. Those of a CIFTI file stay on disk until they are sliced."""
     image = series.image
     if series.form == "cifti":
@@ -197,7 +194,7 @@ def series_values(series: Series) -> Any:
     return nib.volumeutils.apply_read_scaling(*volumes.stored(image))[:, 0, 0].T
 
 # %% ../../../nbs/internals/io/brain/263_surface_files.ipynb #7410f1e9
-class Mesh(NamedTuple):
+class Hemisphere(NamedTuple):
     """The surface of one hemisphere."""
 
     side: str
@@ -217,12 +214,11 @@ def _geometry(source: Any) -> tuple:
         return source, *source.agg_data(("pointset", "triangle"))
     if hasattr(source, "faces"):
         return None, source.coordinates, source.faces
-    return (
-        (None, *source) if isinstance(source, list | tuple) and len(source) == 2 else (None, (), ())
-    )
+    pair = isinstance(source, list | tuple) and len(source) == 2
+    return (None, *source) if pair else (None, (), ())
 
 
-def _mesh(source: object, side: str = "") -> Mesh:
+def _mesh(source: object, side: str = "") -> Hemisphere:
     image, points, faces = _geometry(source)
     file = source if isinstance(source, str | os.PathLike) else getattr(source, "file_path", None)
     file = image.get_filename() if image else file
@@ -234,17 +230,15 @@ def _mesh(source: object, side: str = "") -> Mesh:
             "hemisphere give a .surf.gii or FreeSurfer surface, a nilearn mesh, or "
             "(coordinates, faces)."
         )
-    return Mesh(side or _side(file, image), name, points, faces.astype(np.int64))
+    return Hemisphere(side or _side(file, image), name, points, faces.astype(np.int64))
 
 
-def read_meshes(locations: Any) -> list[Mesh]:
+def read_meshes(locations: Any) -> list[Hemisphere]:
     """The meshes in a file or an object, in a list [left, right], or in a dict by side."""
     locations = getattr(locations, "mesh", locations)
-    if isinstance(parts := getattr(locations, "parts", None) or locations, Mapping) and set(
-        parts
-    ) <= set(SIDES):
+    parts = getattr(locations, "parts", None) or locations
+    if isinstance(parts, Mapping) and set(parts) <= set(SIDES):
         return [_mesh(parts[side], SIDES[side]) for side in sorted(parts)]
-    several = isinstance(locations, list | tuple) and not any(
-        isinstance(x, np.ndarray) for x in locations
-    )
+    listed = isinstance(locations, list | tuple)
+    several = listed and not any(isinstance(x, np.ndarray) for x in locations)
     return [_mesh(item) for item in (locations if several else [locations])]

@@ -10,7 +10,6 @@ __all__ = ['ERRORS', 'open_image', 'name_of', 'grid_shape', 'count_volumes', 'lo
 import math
 import os
 from pathlib import Path
-from typing import Any
 from xml.parsers.expat import ExpatError
 
 import nibabel as nib
@@ -18,6 +17,7 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.brikhead import AFNIHeaderError, AFNIImageError
 from nibabel.filebasedimages import FileBasedImage, ImageFileError
+from nibabel.freesurfer.mghformat import MGHHeader
 from nibabel.minc1 import MincError
 from nibabel.openers import ImageOpener
 from nibabel.parrec import PARRECError, PARRECImage
@@ -129,8 +129,8 @@ _SECONDS = {0: 1, 8: 1, 16: 1e-3, 24: 1e-6}  # by NIfTI's code for the unit; the
 
 def repetition_time(image: SpatialImage) -> float | None:
     """The seconds between two scans, if the header has them."""
-    header: Any = image.header
-    if isinstance(image, nib.MGHImage):
+    header = image.header
+    if isinstance(header, MGHHeader):
         return plausible(float(header["tr"]) / 1000)
     if isinstance(header, nib.Nifti1Header):
         step, unit = float(header["pixdim"][4]), int(header["xyzt_units"]) & 56
@@ -166,9 +166,9 @@ def with_values(image: SpatialImage, values: np.ndarray, same_quantity: bool) ->
     """A copy of an image with other values."""
     values = values.reshape(image.shape)
     if not image.rw or isinstance(image, nib.Minc1Image):
-        result: Any = nib.Nifti1Image(values, image.affine)
-        result.header["pixdim"][4] = repetition_time(image) or 1
-        return result
+        nifti = nib.Nifti1Image(values, image.affine)
+        nifti.header["pixdim"][4] = repetition_time(image) or 1
+        return nifti
     values = values.astype(np.float32) if isinstance(image, nib.MGHImage) else values
     result = type(image)(values, image.affine, image.header)
     result.set_data_dtype(values.dtype)

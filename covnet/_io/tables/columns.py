@@ -17,15 +17,7 @@ from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from ..._base.dates import DATE_PARTS, date_parts, from_parts, is_date, readings
 from .. import interface as io
-from covnet._io.tables.sheet import (
-    DATE,
-    FIELD_LABELS,
-    POINT_LABELS,
-    TIME,
-    is_text,
-    only_flags,
-    warn_of_gaps,
-)
+from . import sheet
 
 # %% ../../../nbs/internals/io/tables/223_columns.ipynb #4c349b8a
 def _holds_labels(column: pd.Series) -> bool:
@@ -37,7 +29,7 @@ def _holds_labels(column: pd.Series) -> bool:
     cells = column.dropna().astype(str).str.strip()
     amounts = cells.str.fullmatch(r"[-+(<>$€£ ]*\d*[.,]?\d+( ?[%)$€£°*-]| [^\W\d]{1,3}| ?°\w)")
     if amounts.mean() > 0.5 or cells.str.fullmatch(r"[-+]?\d*[.,]\d+").mean() > 0.5:
-        example = next(filter(is_text, cells), cells.iloc[0])
+        example = next(filter(sheet.is_text, cells), cells.iloc[0])
         raise ValueError(
             f"Column {column.name!r} holds text such as {example!r}. Convert it to plain numbers."
         )
@@ -52,7 +44,7 @@ def label_columns(frame: pd.DataFrame, words: re.Pattern[str], known: Sequence) 
             labels[j] = True
         elif labels[j]:
             labels[j] = _holds_labels(frame.iloc[:, j])
-    if words is FIELD_LABELS and frame.shape[1] > 2 and len(frame) > 4 and not labels.any():
+    if words is sheet.FIELD_LABELS and frame.shape[1] > 2 and len(frame) > 4 and not labels.any():
         # Years and day numbers: whole and rising, beside measurements that are not whole.
         first, others = np.split(frame.iloc[:, :20].to_numpy(float, na_value=np.nan), [1], axis=1)
         rising = (first == first.round()).all() and (first[1:] > first[:-1]).all()
@@ -106,37 +98,34 @@ def _is_part(column: pd.Series, part: str) -> bool:
     return bool((numbers.between(*_RANGES[part]) & (numbers % 1 == 0)).all())
 
 
+def _named_part(column: pd.Series) -> bool:
+    return any(
+        re.fullmatch(f"#?({pattern})", str(column.name), re.I) and _is_part(column, part)
+        for part, pattern in DATE_PARTS.items()
+    )
+
+
 def _in_parts(frame: pd.DataFrame) -> tuple[list[int], pd.Index] | None:
     """The columns that hold the parts of a date, and the dates."""
-    names = [
-        name
-        if any(
-            re.fullmatch(f"#?({pattern})", str(name), re.I) and _is_part(frame.iloc[:, j], part)
-            for part, pattern in DATE_PARTS.items()
-        )
-        else ""
-        for j, name in enumerate(frame.columns[:20])
-    ]
+    names = [name if _named_part(column) else "" for name, column in frame.iloc[:, :20].items()]
     if len(named := date_parts(names)) > 1:
         parts = frame.iloc[:, list(named.values())].set_axis(list(named), axis=1)
-        dates = from_parts(parts)
-        return list(named.values()), pd.MultiIndex.from_frame(
-            parts.astype(float).astype(int)
-        ) if dates is None else dates
+        if (dates := from_parts(parts)) is None:
+            dates = pd.MultiIndex.from_frame(parts.astype(float).astype(int))
+        return list(named.values()), dates
     order = ["year", "month", "day", "hour", "minute"]
     for n in range(1, min(6, frame.shape[1] - 1)):
         if not _is_part(frame.iloc[:, n - 1], order[n - 1]) or len(frame) < 5:
             break
         dates = from_parts(parts := frame.iloc[:, :n].set_axis(order[:n], axis=1))
         if dates is not None and dates.is_monotonic_increasing and dates.is_unique:
-            return (
-                (list(range(n)), dates) if n > 1 and 1500 < float(parts.iat[0, 0]) < 2500 else None
-            )
+            plausible = n > 1 and 1500 < float(parts.iat[0, 0]) < 2500
+            return (list(range(n)), dates) if plausible else None
     return None
 
 
 def looks_dated(value: object) -> bool:
-    return is_date(value) or isinstance(value, pd.Period) or bool(DATE.match(str(value)))
+    return is_date(value) or isinstance(value, pd.Period) or bool(sheet.DATE.match(str(value)))
 
 
 def compact_dates(frame: pd.DataFrame) -> list[int]:
@@ -152,7 +141,7 @@ def find_dates(frame: pd.DataFrame, labels: np.ndarray) -> tuple[list[int], pd.I
         return found
     columns = [int(j) for j in np.flatnonzero(labels) if len(frame)]
     dated = [j for j in columns if looks_dated(frame.iat[len(frame) // 2, j])]
-    named = [j for j in columns if TIME.fullmatch(str(frame.columns[j]).strip())]
+    named = [j for j in columns if sheet.TIME.fullmatch(str(frame.columns[j]).strip())]
     if not dated:
         named = named or compact_dates(frame)[:1]
         return named, as_index(frame, named) if named else None
@@ -162,9 +151,8 @@ def find_dates(frame: pd.DataFrame, labels: np.ndarray) -> tuple[list[int], pd.I
         if j in named and _is_part(frame.iloc[:, j], "hour"):
             clock = clock.str.removesuffix(".0") + ":00"
         if clock.str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
-            return [dated[0], j], pd.Index(
-                day.astype(str) + " " + clock.str.zfill(5), name=day.name
-            )
+            moments = day.astype(str) + " " + clock.str.zfill(5)
+            return [dated[0], j], pd.Index(moments, name=day.name)
     return dated[:1], pd.Index(day)
 
 # %% ../../../nbs/internals/io/tables/223_columns.ipynb #6d4d60f2
@@ -172,19 +160,20 @@ def without_flags(frame: pd.DataFrame, known: Sequence = ()) -> pd.DataFrame:
     """The table with NaN for the flags among numbers, and in the columns of `known` stations."""
     counts: Counter[str] = Counter()
     for j, (name, dtype) in enumerate(frame.dtypes.items()):
-        if (
-            dtype.kind != "O"
-            or POINT_LABELS.fullmatch(str(name))
-            or FIELD_LABELS.fullmatch(str(name))
-        ):
+        label = sheet.POINT_LABELS.fullmatch(str(name)) or sheet.FIELD_LABELS.fullmatch(str(name))
+        if dtype.kind != "O" or label:
             continue
         numbers = pd.to_numeric(column := frame.iloc[:, j].astype(object), errors="coerce")
         others = column[numbers.isna()].dropna().astype(str).str.strip()
-        words = others[[is_text(cell) for cell in others]]
-        if len(others) and only_flags(set(words)) and (numbers.notna().any() or name in known):
+        words = others[[sheet.is_text(cell) for cell in others]]
+        if (
+            len(others)
+            and sheet.only_flags(set(words))
+            and (numbers.notna().any() or name in known)
+        ):
             counts.update(words)
             (frame := frame.copy(deep=False)).isetitem(j, numbers)
-    warn_of_gaps(counts, "flags")
+    sheet.warn_of_gaps(counts, "flags")
     return frame
 
 
@@ -213,7 +202,6 @@ def without_codes(values: np.ndarray) -> np.ndarray:
     beyond = np.maximum(levels[low] - levels, levels - levels[high - 1])
     likely = ((levels < -9) | (counts > 2)) & (beyond > 3 * others.std())
     far = (beyond > np.ptp(others)) | likely | ((levels < 0) & (levels[low] >= 0))
-    warn_of_gaps(
-        Counter({f"{x:g}": int(n) for x, n in zip(levels[far], counts[far], strict=True)}), "codes"
-    )
+    codes = {f"{x:g}": int(n) for x, n in zip(levels[far], counts[far], strict=True)}
+    sheet.warn_of_gaps(Counter(codes), "codes")
     return np.where(np.isin(values, levels[far]), np.nan, values)

@@ -18,6 +18,7 @@ import pandas as pd
 from ..._base.dates import as_dates
 from ..._checks import warn
 from ..interface import choose
+from . import sheet
 from covnet._io.tables.columns import (
     as_index,
     find_dates,
@@ -27,15 +28,6 @@ from covnet._io.tables.columns import (
     whole,
     without_codes,
     without_flags,
-)
-from covnet._io.tables.sheet import (
-    EASTING,
-    FIELD_LABELS,
-    NORTHING,
-    PLACE,
-    POINT_LABELS,
-    STATION,
-    TIME,
 )
 from ..._space.names import LATITUDE, LONGITUDE
 from ...domain import check_memory
@@ -57,7 +49,7 @@ def _find(names: Sequence, pattern: re.Pattern[str]) -> list[int]:
 
 def _coordinates(names: Sequence, planar: bool = True) -> list[int]:
     """The positions of latitude and longitude among names, or else of x and y."""
-    for pair in [(LATITUDE, LONGITUDE), (EASTING, NORTHING)][: 1 + planar]:
+    for pair in [(LATITUDE, LONGITUDE), (sheet.EASTING, sheet.NORTHING)][: 1 + planar]:
         if all(found := [_find(names, pattern) for pattern in pair]):
             return sorted(places[0] for places in found)
     return []
@@ -83,13 +75,11 @@ def _with_block(
 # %% ../../../nbs/internals/io/tables/224_stations.ipynb #ded3ae30
 def _word_rows(table: pd.DataFrame) -> pd.Series:
     """The labels of the rows at either end that describe the stations, by position."""
-    for j in [
-        j for j, dtype in enumerate(table.dtypes.iloc[:6]) if dtype.kind == "O" and len(table)
-    ]:
+    text = [j for j, dtype in enumerate(table.dtypes.iloc[:6]) if dtype.kind == "O" and len(table)]
+    for j in text:
         cells = table.iloc[:, j].reset_index(drop=True)
-        ends = (
-            cells[(cells.index < 8) | (cells.index >= len(cells) - 4)].dropna().map(str).str.strip()
-        )
+        ends = cells[(cells.index < 8) | (cells.index >= len(cells) - 4)]
+        ends = ends.dropna().map(str).str.strip()
         words = ends[ends.str.contains(r"[^\W\d]") & ~ends.map(looks_dated).astype(bool)]
         dated = looks_dated(cells.iloc[len(cells) * 2 // 3]) and 2 * len(words) <= len(cells)
         numbered = _coordinates(list(words)) and str(cells.iloc[-1])[:1].isdigit()
@@ -102,7 +92,10 @@ def _in_columns(table: pd.DataFrame, n_index: int, known: Sequence) -> Stations:
     words = _word_rows(table)
     rows = np.setdiff1d(np.arange(len(table)), words.index)
     body = table.iloc[rows] if len(words) else table
-    labels = np.r_[[True] * n_index, label_columns(body.iloc[:, n_index:], FIELD_LABELS, known)] > 0
+    labels = (
+        np.r_[[True] * n_index, label_columns(body.iloc[:, n_index:], sheet.FIELD_LABELS, known)]
+        > 0
+    )
     used, index = find_dates(body, labels)
     labels[used] = True
     if index is None or not index.is_unique:
@@ -143,7 +136,7 @@ def _station_names(table: pd.DataFrame, roles: _Roles) -> pd.Index | None:
 
 
 def _in_rows(table: pd.DataFrame, roles: _Roles) -> Stations:
-    fields = np.setdiff1d(roles.numbers, _find(table.columns, PLACE)).astype(int)
+    fields = np.setdiff1d(roles.numbers, _find(table.columns, sheet.PLACE)).astype(int)
     digits = np.array([bool(re.search(r"\d", str(name))) for name in table.columns[fields]])
     columns = fields[digits] if 2 * digits.sum() > len(digits) else fields
     roles = roles._replace(names=[j for j in roles.names if table.iloc[:, j].is_unique][:1])
@@ -216,16 +209,13 @@ def _long(table: pd.DataFrame, roles: _Roles, stations: pd.Index, var: str | Non
         result.isetitem(column, np.r_[new[field, station], new[absent]])
         return result
 
-    dropped = Counter(
-        {"columns beside the values": int((np.delete(table.columns, list(used)) != "").sum())}
-    )
-    return Stations(
-        pd.DataFrame(values, index, names), places, dropped, rebuild, str(table.columns[column])
-    )
+    unused = int((np.delete(table.columns, list(used)) != "").sum())
+    numbers, dropped = pd.DataFrame(values, index, names), {"columns beside the values": unused}
+    return Stations(numbers, places, Counter(dropped), rebuild, str(table.columns[column]))
 
 # %% ../../../nbs/internals/io/tables/224_stations.ipynb #2af02f61
 _MANY = 8  # more quantities than a file of station data usually has
-_COUNTER = re.compile(rf"{TIME.pattern}|t|step|sample|field|subject|member|trial", re.I)
+_COUNTER = re.compile(rf"{sheet.TIME.pattern}|t|step|sample|field|subject|member|trial", re.I)
 _YEAR = re.compile(r"X?[12]\d{3}[.\d]{0,6}")  # also a date without dashes, or as R mangles it
 _ROW_NUMBER = re.compile("|unnamed: 0|index", re.I)
 
@@ -233,26 +223,23 @@ _ROW_NUMBER = re.compile("|unnamed: 0|index", re.I)
 def _roles(table: pd.DataFrame, n_index: int) -> _Roles:
     header, places = list(table.columns), _coordinates(table.columns)
     text = [j for j, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"]
-    named, labels = _find(header, POINT_LABELS), np.arange(len(header)) < n_index
-    labels[text + named + _find(header, FIELD_LABELS)] = True
+    named, labels = _find(header, sheet.POINT_LABELS), np.arange(len(header)) < n_index
+    labels[text + named + _find(header, sheet.FIELD_LABELS)] = True
     when, dates = find_dates(table, labels)
     if dates is None and (when := _find(header, _COUNTER)[:1]):
         dates = as_index(table, when)
-    others = {
-        *when,
-        *places,
-        *_find(header, _COUNTER),
-        *(set(_find(header, _ROW_NUMBER)) - set(text)),
-    }
-    names = [j for j in dict.fromkeys(_find(header, STATION) + named + text) if j not in others]
+    row_numbers = set(_find(header, _ROW_NUMBER)) - set(text)
+    others = {*when, *places, *_find(header, _COUNTER), *row_numbers}
+    names = [
+        j for j in dict.fromkeys(_find(header, sheet.STATION) + named + text) if j not in others
+    ]
     names = [j for j in names if table.iloc[:, j].count() and not looks_dated(table.iat[0, j])]
     n_places = len(table.iloc[:, places].drop_duplicates()) if places else 0
     # A country or a quality flag has far fewer values than there are places.
     names = [j for j in names if 2 * table.iloc[:, j].nunique() > n_places or j in named]
     numbers = [int(j) for j in np.flatnonzero(~labels) if j not in when + places]
-    numbers = (
-        [j for j in numbers if j > 20 or table.iloc[:, j].count()] if dates is not None else numbers
-    )
+    if dates is not None:
+        numbers = [j for j in numbers if j > 20 or table.iloc[:, j].count()]
     return _Roles(numbers, names, places, when, dates)
 
 
@@ -260,7 +247,7 @@ def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence
     if not len(table) or len(_word_rows(table)):
         return _in_columns(table, n_index, known)
     header, roles = list(map(str, table.columns)), _roles(table, n_index)
-    called = any(STATION.fullmatch(header[j]) for j in roles.names)
+    called = any(sheet.STATION.fullmatch(header[j]) for j in roles.names)
     fitted = roles.names and set(known) & (set(table.iloc[:, roles.names[0]]) - set(header))
     geographic = bool(_coordinates(header, False))
     dated = sum(looks_dated(header[j]) or bool(_YEAR.fullmatch(header[j])) for j in roles.numbers)
@@ -271,7 +258,7 @@ def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence
         return _in_columns(table, n_index, known)
     best = sorted(
         roles.names,
-        key=lambda j: (not POINT_LABELS.fullmatch(header[j]), -table.iloc[:, j].nunique()),
+        key=lambda j: (not sheet.POINT_LABELS.fullmatch(header[j]), -table.iloc[:, j].nunique()),
     )
     stations = _station_names(table, roles := roles._replace(names=best[:1]))
     several = stations is not None and stations.nunique() > 1
@@ -290,24 +277,18 @@ def arrange(frame: pd.DataFrame, var: str | None = None, known: Sequence = ()) -
     """A table in any arrangement. Columns with `known` names are stations."""
     table, n_index = without_flags(frame, known), 0
     if not frame.index.equals(pd.RangeIndex(len(frame))) or frame.index.name is not None:
-        index, n_index = (
-            frame.index.to_frame(index=False),
-            frame.index.nlevels,
-        )
+        index, n_index = frame.index.to_frame(index=False), frame.index.nlevels
         table = pd.concat([index, table.reset_index(drop=True)], axis=1)
     names = [name or "" for name in frame.index.names[:n_index]] + list(frame.columns)
-    found = _arrange(
-        table.set_axis(pd.Index(names, object, tupleize_cols=False), axis=1), n_index, var, known
-    )
+    table = table.set_axis(pd.Index(names, object, tupleize_cols=False), axis=1)
+    found = _arrange(table, n_index, var, known)
     numbers, places = found.numbers, found.places
     if isinstance(frame.columns, pd.RangeIndex) and found.var is None:
         numbers = numbers.set_axis(pd.RangeIndex(numbers.shape[1]), axis=1)
     elif levels := _coordinates(frame.columns.names):  # a header of several rows
         header = frame.columns[frame.columns.isin(list(numbers.columns))].to_frame(index=False)
-        places, rest = (
-            header.iloc[:, levels].astype(float),
-            header.drop(columns=header.columns[levels]),
-        )
+        places = header.iloc[:, levels].astype(float)
+        rest = header.drop(columns=header.columns[levels])
         numbers = numbers.set_axis(rest.iloc[:, 0], axis=1) if rest.shape[1] else numbers
 
     def rebuild(new: np.ndarray) -> pd.DataFrame:

@@ -51,11 +51,9 @@ def _describe(table: _Read, given: io.Options) -> Domain:
     given.refuse("a table with a column for each station", *["var"] * (not var))
     names = index_names(numbers.columns) or None
     domain = array.describe(numbers.shape).noting(names=names, var=var or None)
-    return (
-        domain
-        if places is None
-        else located(domain, places.reset_index(drop=True)).noting(placed=True)
-    )
+    if places is None:
+        return domain
+    return located(domain, places.reset_index(drop=True)).noting(placed=True)
 
 # %% ../../../nbs/internals/io/tables/225_table.ipynb #f0631e3b
 def _columns(stations: Stations, domain: Domain, long: bool) -> np.ndarray:
@@ -100,10 +98,9 @@ def _align(table: _Read, domain: Domain) -> io.Layout:
         if isinstance(source, pd.Series):
             whole = stations.rebuild(flat)
             return (whole.iloc[:, 0] if len(frame) > 1 else whole.iloc[0]).rename(source.name)
-        given = isinstance(source, pd.DataFrame)
-        return (
-            stations.rebuild(flat) if given else pd.DataFrame(flat, numbers.index, numbers.columns)
-        )
+        if isinstance(source, pd.DataFrame):
+            return stations.rebuild(flat)
+        return pd.DataFrame(flat, numbers.index, numbers.columns)
 
     layout = io.from_columns(frame_values(numbers), columns, domain, rebuild, row_labels(numbers))
     return layout._replace(fields=replace(layout.fields, dropped=dict(stations.dropped)))
@@ -119,10 +116,8 @@ def _join(tables: list[_Read], sample_dim: None) -> _Read:
         frames = [frame.rename(columns=lambda name: spelling[name_key(name)]) for frame in frames]
     if parts[0].var is None and any(set(frame) != set(frames[0]) for frame in frames):
         raise ValueError("their columns differ")
-    numbers, places = (
-        pd.concat(frames, ignore_index=isinstance(frames[0].index, pd.RangeIndex)),
-        None,
-    )
+    numbers = pd.concat(frames, ignore_index=isinstance(frames[0].index, pd.RangeIndex))
+    places = None
     if (first := parts[0].places) is not None:
         axes = _describe(tables[0], io.Options())
         listed = pd.concat(
@@ -139,9 +134,8 @@ def _join(tables: list[_Read], sample_dim: None) -> _Read:
 def _cells(
     X: Path | pd.DataFrame | pd.Series, domain: Domain, what: str, data: io.Source
 ) -> np.ndarray:
-    table = set_labels(
-        pd.DataFrame(delimited.read_table(X) if isinstance(X, Path) else X), POINT_LABELS
-    )
+    table = delimited.read_table(X) if isinstance(X, Path) else pd.DataFrame(X)
+    table = set_labels(table, POINT_LABELS)
     wanted, offered = domain.form.names, index_names(table.index)
     if table.shape[1] > 1 and len(table) == len(domain.index):  # as in a table of stations
         table = table.rename(columns=str)

@@ -50,9 +50,8 @@ def _align_plain(data: DataArray, domain: Domain) -> io.Layout:
     """On a domain without coordinates, only the shape and the names of stations count."""
     ordered = data.transpose(*(dims := _sample_dims(data, domain)), ...)
     names = domain.form.names
-    offered = (
-        names and ordered.ndim == len(dims) + 1 and grid.point_names(ordered, ordered.dims[-1])
-    )
+    listed = names and ordered.ndim == len(dims) + 1
+    offered = grid.point_names(ordered, ordered.dims[-1]) if listed else None
     columns = match([names[j] for j in domain.index], offered) if names and offered else None
     if columns is None:
         layout = array.align(ordered.data, domain)
@@ -195,12 +194,11 @@ def _save(maps: DataArray | Dataset, stem: Path) -> None:
 
 def _recognise(X: object) -> str | None:
     classes = ("xarray.DataArray", "xarray.Dataset", "netCDF4.Dataset")
-    found = (
-        file_kind(X) in netcdf.ENGINES
-        if isinstance(X, Path)
-        else any(is_instance(X, c) for c in classes)
-    )
-    return "netcdf" if found else None
+    opens = isinstance(X, Path) and file_kind(X) in netcdf.ENGINES
+    return "netcdf" if opens or any(is_instance(X, c) for c in classes) else None
+
+
+_read = partial(io.read_parts, netcdf.read_variable, join)
 
 
 def _beside(X: Dataset | DataArray | Path, name: str) -> DataArray | None:
@@ -210,11 +208,11 @@ def _beside(X: Dataset | DataArray | Path, name: str) -> DataArray | None:
 
 
 def _label(X: io.Source, fields: Fields, scores: np.ndarray) -> DataArray:
-    return label(FORMAT.read(io.expand(X), io.remembered(fields.domain)), fields, scores)
+    return label(_read(io.expand(X), io.remembered(fields.domain)), fields, scores)
 
 
 FORMAT = io.Format(
-    _recognise, partial(io.read_parts, netcdf.read_variable, join),
+    _recognise, _read,
     lambda data, given: grid.describe(data, given.sample_dim), align, _cells, _beside,
     io.Output("xarray", grid.restore, _save, _label, netcdf_copy.write, netcdf_copy.check_target),
 )  # fmt: skip

@@ -104,12 +104,8 @@ def _sizes(
             yield field[name].dims, _widths(field[name].variable, _bounds(field, name, known), role)
     if joint and axes[latitude].ndim == axes[longitude].ndim == 2:
         dims = axes[latitude].dims
-        yield (
-            dims,
-            sphere.curvilinear_areas(
-                axes[latitude].values, axes[longitude].transpose(*dims).values
-            ),
-        )
+        east = axes[longitude].transpose(*dims).values
+        yield dims, sphere.curvilinear_areas(axes[latitude].values, east)
     roles = {latitude: "latitude", longitude: "longitude"}
     for name, axis in axes.items():
         if axis.ndim == 1 and not (joint and name in roles):

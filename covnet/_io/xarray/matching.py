@@ -127,11 +127,7 @@ def _close(ours: np.ndarray, theirs: np.ndarray, periodic: bool) -> bool:
 
 
 def _order(
-    dim: Hashable,
-    data: DataArray,
-    grid: DataArray,
-    pairs: dict,
-    longitude: Hashable,
+    dim: Hashable, data: DataArray, grid: DataArray, pairs: dict, longitude: Hashable
 ) -> np.ndarray:
     """Where the grid's cells are along one dimension of the data."""
     along = {name: pair for name, pair in pairs.items() if pair[0].dims == (dim,)}

@@ -27,11 +27,8 @@ _FLOAT_FILL = 9.969209968386869e36
 def _packing(data: DataArray) -> tuple[np.dtype, float, float]:
     """The stored type, the scale and the offset."""
     scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
-    return (
-        np.dtype(data.encoding.get("dtype", float)),
-        np.ravel(scale)[0].item(),
-        np.ravel(offset)[0].item(),
-    )
+    stored = np.dtype(data.encoding.get("dtype", float))
+    return stored, np.ravel(scale)[0].item(), np.ravel(offset)[0].item()
 
 
 def _default_fill(data: DataArray) -> int | None:

@@ -57,11 +57,8 @@ def _replace(old: netCDF4.Variable, group: netCDF4.Dataset, data: DataArray, alo
     attrs |= {key: np.array(attrs[key], dtype) for key in RANGE_KEYS if key in attrs and not plain}
     shaped = data.variable.set_dims(dict(zip(old.dimensions, old.shape, strict=True))).values
     if "expver" in old.dimensions:  # each time goes back to the version that had it
-        space = tuple(
-            i
-            for i, dim in enumerate(old.dimensions)
-            if dim not in ("expver", *cf.sample_like(data))
-        )
+        others = ("expver", *cf.sample_like(data))
+        space = tuple(i for i, dim in enumerate(old.dimensions) if dim not in others)
         unused = np.ma.getmaskarray(np.ma.masked_invalid(old[...])).all(space, keepdims=True)
         shaped = np.where(
             unused & ~np.all(unused, old.dimensions.index("expver"), keepdims=True), np.nan, shaped

@@ -92,11 +92,8 @@ def _describe(data: dict[str, DataArray], given: io.Options) -> dict[str, Domain
 
 def _dataset(parts: Sequence[DataArray]) -> Dataset:
     """Single levels that differ between the variables are left out."""
-    return (
-        require("xarray")
-        .merge(parts, compat="minimal", join="outer", combine_attrs="override")
-        .drop_attrs(deep=False)
-    )
+    options = {"compat": "minimal", "join": "outer", "combine_attrs": "override"}
+    return require("xarray").merge(parts, **options).drop_attrs(deep=False)
 
 
 def _align(data: dict[str, DataArray], domain: Domain) -> io.Layout:
@@ -110,9 +107,8 @@ def _align(data: dict[str, DataArray], domain: Domain) -> io.Layout:
                 "Select the times that they share, as with xarray.align."
             )
     order = np.argsort(np.concatenate([np.flatnonzero(own) for own, _ in parts]))
-    values = io.gather(
-        io.flatten(np.concatenate([x.fields.values for x in layouts], axis=1)), order
-    )
+    stacked = np.concatenate([x.fields.values for x in layouts], axis=1)
+    values = io.gather(io.flatten(stacked), order)
 
     def put(new: np.ndarray, gaps_only: bool) -> Dataset:
         pairs = zip(layouts, parts, strict=True)
