@@ -214,7 +214,8 @@ class Tuning:
     white : float
         The nugget, as a share of the variance that the global part leaves.
     gain : float
-        The rise in log-likelihood over a white residual, for one value.
+        The rise in log-likelihood over a white residual, for one value. A model reports it as
+        ``selection_["local_gain"]``.
     preferred : bool
     """
 
