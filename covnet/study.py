@@ -12,7 +12,6 @@ import json
 import platform
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
@@ -21,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ._app.experiments import Case, list_cases, run_case
-from ._base.tasks import run_tasks
+from ._base.tasks import cluster, run_tasks
 from ._io.atomic import atomic_path
 
 # %% ../nbs/studies/85_study.ipynb #2929deb1
@@ -144,11 +143,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(argv)
     folder = args.output / args.size
     try:
-        with ExitStack() as stack:
-            if args.scheduler:
-                from distributed import Client
-
-                stack.enter_context(Client(args.scheduler))
+        with cluster(args.scheduler):
             folder.mkdir(parents=True, exist_ok=True)
             tasks = _pending(folder, args.size, args.parts or list(_REPLICATES), args.replicates)
             print(f"Data sets to compute: {len(tasks)}", flush=True)

@@ -7,9 +7,10 @@ __all__ = ['fit', 'fill', 'demo']
 
 # %% ../../nbs/internals/app/305_commands.ipynb #73fbe461
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from .further_results import further_results
 from .report import report_html
 from .result_files import spare_inputs, staged, write_fit
 from .._base.optional import require
+from .._base.tasks import cluster
 from .._io import results
 from .._io.brain.regions import read_atlas
 from .._io.formats import as_fields, check_copy, file_format, format_of
@@ -74,20 +76,6 @@ def _estimator(options: Options) -> CovNet:
     return CovNet(**_pick(options, CovNet().get_params()))
 
 # %% ../../nbs/internals/app/305_commands.ipynb #1149718b
-@contextmanager
-def _cluster(address: str | None) -> Iterator[None]:
-    if address is None:
-        yield
-        return
-    distributed = require("distributed")
-    try:
-        client = distributed.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise OSError(f"No Dask scheduler answers at {address}. Check that it runs.") from error
-    with client:
-        yield
-
-
 def _plain_or_anomalies(X: Source, options: Options) -> Fields:
     if not {"anomalies", "cycle"} & set(options):
         _refuse(options, _ANOMALIES, "without --anomalies")
@@ -156,7 +144,7 @@ def fit(options: Options) -> str:
     options = _resolved(options)
     if not {"maps", "rotate"} & set(options):
         _refuse(options, ["n_modes"], "without --maps or --rotate")
-    with staged(options["output"], _files(options)) as stage, _cluster(options.get("scheduler")):
+    with staged(options["output"], _files(options)) as stage, cluster(options.get("scheduler")):
         fields, first, n_more = _read(options), options["inputs"][0], len(options["inputs"]) - 1
         title = f"CovNet of {first.name}" + (f" and {n_more} more" if n_more else "")
         return _analyse(fields, options, title, _describe(options, fields), stage)
@@ -192,29 +180,18 @@ def fill(options: Options) -> str:
 
 # %% ../../nbs/internals/app/305_commands.ipynb #a9ce43b6
 def demo(options: Options) -> str:
-    options = _resolved(options)
+    options, say = _resolved(options), partial(print, flush=True)
     with staged(options["output"]) as stage:
         try:
-            print(
-                "Getting the example BOLD run (a download of 100 MB, the first time).", flush=True
-            )
+            say("Getting the example BOLD run (a download of 100 MB, the first time).")
             run, mask = datasets.example_bold()
         except OSError as error:
-            print(
-                f"The run is not available, so the demo uses SIMULATED fields. {error}", flush=True
-            )
-            grid = grid_domain((25, 25))
-            fields = Fields(
-                simulate(kernels.rotated(kernels.brownian_sheet), grid.locations, 500), grid
-            )
-            title = "CovNet of simulated fields"
-            about = {
-                "Input": "simulated rotated Brownian sheets; the example run was not available"
-            }
-        else:
-            fields, title = load_bold(run, mask), "CovNet of the example BOLD run"
-            about = _describe(options := options | {"inputs": [run], "mask": mask}, fields)
-            about["Source"] = (
-                "rapidtide 2.4.0, B. Frederick, doi:10.5281/zenodo.814990 (Apache-2.0)"
-            )
-        return _analyse(fields, options, title, about, stage)
+            say(f"The run is not available, so the demo uses SIMULATED fields. {error}")
+            grid, kernel = grid_domain((25, 25)), kernels.rotated(kernels.brownian_sheet)
+            fields = Fields(simulate(kernel, grid.locations, 500), grid)
+            source = "simulated rotated Brownian sheets; the example run was not available"
+            return _analyse(fields, options, "CovNet of simulated fields", {"Input": source}, stage)
+        fields, options = load_bold(run, mask), options | {"inputs": [run], "mask": mask}
+        source = "rapidtide 2.4.0, B. Frederick, doi:10.5281/zenodo.814990 (Apache-2.0)"
+        about = _describe(options, fields) | {"Source": source}
+        return _analyse(fields, options, "CovNet of the example BOLD run", about, stage)
