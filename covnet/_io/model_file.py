@@ -18,6 +18,7 @@ import numpy as np
 import torch
 
 from .._gauss.residual import TAPERS, Residual
+from .array import npy_header
 from .atomic import atomic_path
 from .._space.geometry import Chart
 from .._space.interpolation import Interpolator
@@ -31,7 +32,7 @@ _LOCAL = "points", "axes", "patterns", "amplitudes", "ranges", "white"
 _LOCAL_KEYS = {name: f"local.{name}" for name in _LOCAL} | {"amplitudes": "local.gains"}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """NumPy's numbers and arrays as JSON's, and torch's devices by name."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
@@ -57,7 +58,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
     tensors["directions"] = operator.directions
     if operator.mean_coefficients is not None:
         tensors["mean_coefficients"] = operator.mean_coefficients
-    arrays: dict[str, Any] = {
+    arrays: dict = {
         "metadata": np.frombuffer(json.dumps(metadata, default=_plain).encode(), dtype=np.uint8),
         "eigenvalues": operator.eigenvalues,
         "mean": operator.mean_values,
@@ -83,11 +84,7 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     arrays = {}
     for entry in entries:
         with archive.open(entry) as file:
-            old = np.lib.format.read_magic(file) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )
-            shape, _, dtype = read(file)
+            shape, dtype = npy_header(file)
             if dtype.hasobject:
                 raise ValueError(f"{entry.filename} holds pickled objects")
             if math.prod(shape) * dtype.itemsize != entry.file_size - file.tell():
