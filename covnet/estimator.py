@@ -24,7 +24,7 @@ from ._checks import warn
 from ._draw.summary import summary_html
 from ._fit import filling
 from ._fit.scores import component_scores, covariance_score, map_fields
-from ._fit.settings import Settings, check_device, make_rng
+from ._fit.settings import Seed, Settings, check_device, make_rng
 from ._fit.training import train
 from ._io import formats, results
 from ._io.eigenmaps import eigenfunction_maps
@@ -71,9 +71,6 @@ def _to_fill(X: Source, fitted: Domain) -> tuple[Fields, Domain]:
     return fields if days is None else replace(fields, labels=days), domain
 
 # %% ../nbs/method/26_estimator.ipynb #a12f9ed1
-_Seed = int | np.random.Generator | np.random.RandomState | None
-
-
 class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """The covariance of random fields, as g(u)' Lambda g(v) with a learned basis g.
 
@@ -159,7 +156,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         fit_mean: str = "empirical",
         threshold: float | None = None,
         max_iter: int | None = None,
-        random_state: _Seed = 0,
+        random_state: Seed = 0,
         device: str = "cpu",
         verbose: bool | str = "auto",
     ) -> None:
@@ -393,7 +390,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self,
         n: int = 1,
         at: ArrayLike | None = None,
-        random_state: _Seed = None,
+        random_state: Seed = None,
         *,
         values: ArrayLike | None = None,
         locations: ArrayLike | None = None,

@@ -15,14 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import kernels
-from covnet._draw.drawing import (
-    field,
-    is_volume,
-    nearest_location,
-    slice_axes,
-    unwrapped,
-    voxel_numbers,
-)
+from ._draw import drawing
+from ._draw.drawing import field, is_volume, unwrapped
 from .domain import grid_domain
 from .estimator import CovNet
 from .plots import eigenfunction
@@ -85,14 +79,14 @@ def eigenfunction_explorer(model: CovNet) -> Explorer:
 
         return Explorer({"eigenfunction": number})._follow_controls(draw_map)
 
-    voxels, locations = voxel_numbers(domain)[0], unwrapped(domain, domain.locations)
+    voxels, locations = drawing.voxel_numbers(domain)[0], unwrapped(domain, domain.locations)
     heights = [
         [locations[levels == level, i].mean() for level in np.unique(levels)]
         for i, levels in enumerate(voxels.T)
     ]
     names = [(name, i) for i, name in enumerate(domain.axis_names)]
     axis = ipw.Dropdown(
-        options=names, value=slice_axes(domain, voxels, None)[2], description="axis"
+        options=names, value=drawing.slice_axes(domain, voxels, None)[2], description="axis"
     )
     count = len(heights[axis.value])
     cut = ipw.IntSlider(count // 2 + 1, max=count, description="slice", **counter)
@@ -121,7 +115,7 @@ def seed_explorer(model: CovNet) -> Explorer:
     sliders = list(map(_slider, names, locations.min(axis=0), locations.max(axis=0), start))
 
     def draw(figure: Figure) -> None:
-        seed = nearest_location(domain, np.array([[slider.value for slider in sliders]]))[0]
+        seed = drawing.nearest_location(domain, np.array([[slider.value for slider in sliders]]))[0]
         loadings = (model.eigenvalues_ * components[:, seed]).astype(components.dtype)
         correlation = loadings @ components / deviations / deviations[seed]
         options = {"label": "correlation", "limit": 1, "marks": locations[seed], "slices": 1}

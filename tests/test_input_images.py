@@ -315,7 +315,7 @@ def test_lazy_runs_equal_those_in_memory(cohort, mask):
 
 def test_runs_too_large_for_memory_stay_on_disk(cohort, monkeypatch):
     eager = as_fields(cohort)
-    monkeypatch.setattr("covnet._io.brain.runs.memory_limit", lambda: 20_000)
+    monkeypatch.setattr("covnet._steps.runs.memory_limit", lambda: 20_000)
     lazy = as_fields(cohort)
     assert lazy.values.numblocks == (3, 1)
     assert_array_equal(lazy.values, eager.values)

@@ -93,16 +93,10 @@ def _one_for_each_subject(runs: Sequence[Run]) -> bool:
 def read_bold(inputs: list[Path], options: Options) -> Fields:
     """The cleaned runs of a command."""
     given = {name: options[name] for name in DIRECT if name in options}
-    runs = (
-        volume_runs(inputs)
-        if file_format(inputs[0]) == "image"
-        else surface_runs(inputs, given.get("locations"))
-    )
-    if (
-        "strategy" in options
-        and "confounds" in options
-        and not {"scrub", "confound_columns"} & set(options)
-    ):
+    volumes = file_format(inputs[0]) == "image"
+    runs = volume_runs(inputs) if volumes else surface_runs(inputs, given.get("locations"))
+    chooses = "scrub" in options or "confound_columns" in options
+    if "strategy" in options and "confounds" in options and not chooses:
         raise ValueError("--strategy finds its own table. To add to it, name --confound-columns.")
     tables = per_run(options.get("confounds"), runs, "tables of confounds")
     masks = per_run(options.get("sample_mask"), runs, "sample masks")

@@ -19,18 +19,9 @@ from matplotlib.colors import Normalize
 from matplotlib.offsetbox import AnchoredText
 from numpy.typing import ArrayLike
 
-from . import brain, geography
+from . import brain, geography, planes
 from .brain import Slices
-from covnet._draw.planes import (
-    Colours,
-    cell_steps,
-    draw_curve,
-    draw_plane,
-    grid_shape,
-    on_earth,
-    plane_columns,
-    unwrapped,
-)
+from .planes import Colours, grid_shape, on_earth, plane_columns, unwrapped
 from .._io.interface import Source
 from .._io.locations import as_points
 from .._io.xarray import variables
@@ -54,7 +45,7 @@ def voxel_numbers(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
         columns, signs = io_orientation(image.affine).astype(int).T
         shape, sides = domain.shape, affines.voxel_sizes(image.affine)
     else:
-        steps = [np.median(cell_steps(domain, axis)[:, axis]) for axis in range(3)]
+        steps = [np.median(planes.cell_steps(domain, axis)[:, axis]) for axis in range(3)]
         columns, signs = np.arange(3), np.where(np.less(steps, 0), -1, 1)
         shape, sides = grid_shape(domain), np.ones(3)
     order = np.argsort(columns)
@@ -240,14 +231,11 @@ def _draw_maps(
         raise ValueError(
             "These axes have a projection, but the data have no latitude and longitude."
         )
-    layers = (
-        _levels(domain, look.slices)
-        if is_volume(domain)
-        else [(np.arange(len(values)), domain, "")]
-    )
-    axes = _panels(ax, len(layers)) if is_volume(domain) else [ax]
+    layers, axes = [(np.arange(len(values)), domain, "")], [ax]
+    if is_volume(domain):
+        axes = _panels(ax, len(layers := _levels(domain, look.slices)))
     for panel, (own, layer, name) in zip(axes, layers, strict=True):
-        draw_plane(panel, layer, values[own], **style)
+        planes.draw_plane(panel, layer, values[own], **style)
         panel.set_facecolor("0.8")  # tells a masked cell from a value of zero
         _mark(panel, geography.project(panel, unwrapped(domain, marks)[:, plane_columns(domain)]))
         if name:  # inside the map, since the place above it is the title's
@@ -261,7 +249,7 @@ def _draw(
 ) -> None:
     """`field`, for one variable."""
     if domain.locations.shape[1] == 1:
-        draw_curve(ax, domain, values)
+        planes.draw_curve(ax, domain, values)
         ax.set_ylabel(label, parse_math=False)
         for x in unwrapped(domain, marks)[:, 0]:
             ax.axvline(x, color="black", linewidth=0.8, linestyle=":")

@@ -36,20 +36,16 @@ def facts(model: BaseEstimator) -> Iterator[tuple[str, str]]:
     if dropped := [f"{reason}: {count:,}" for reason, count in model.dropped_.items() if count]:
         yield "Dropped", "; ".join(dropped)
     if model.n_regressors_:
-        yield (
-            "Degrees of freedom",
-            f"{model.degrees_of_freedom_:,}; regressors and filters took {model.n_regressors_:,}",
-        )
+        taken = f"regressors and filters took {model.n_regressors_:,}"
+        yield "Degrees of freedom", f"{model.degrees_of_freedom_:,}; {taken}"
     yield "Missing", f"{100 * model.missing_share_:.3g} % of the values"
 
     chosen = model.selection_
     words = [model.architecture_, f"{model.n_basis_} basis functions"]
     if chosen.get("smoothing") is not None:
         words.append(f"smoothed by {chosen['smoothing']:.2g} cells")
-    yield (
-        "Model",
-        ", ".join([*words, f"{model.n_parameters_:,} parameters", f"{model.residual_} residual"]),
-    )
+    words += [f"{model.n_parameters_:,} parameters", f"{model.residual_} residual"]
+    yield "Model", ", ".join(words)
     if chosen.get("held_out_score") is not None:
         pca = chosen.get("pca_score")
         error = f" ± {chosen['held_out_error']:.3f}" if "held_out_error" in chosen else ""
@@ -67,10 +63,8 @@ def facts(model: BaseEstimator) -> Iterator[tuple[str, str]]:
         parts = model.operator_.variance_parts
         split = (f"{name} {part / sum(parts.values()):.1%}" for name, part in parts.items())
         yield "A new field's variance", ", ".join(split)
-    yield (
-        "Variance outside the modes",
-        f"{model.noise_variance_:.3g} of a total of {model.total_variance_:.3g}",
-    )
+    outside = f"{model.noise_variance_:.3g} of a total of {model.total_variance_:.3g}"
+    yield "Variance outside the modes", outside
 
 
 def summary_html(model: BaseEstimator) -> str:

@@ -40,18 +40,11 @@ _CLEAR = 3  # standard errors; up to a hundred components are put to this test
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Variances along the components of the first S splits, in units of the total variance.
-
-    Attributes
-    ----------
-    folds : Folds
-    fitted, held_out : (S, k) arrays
-        The variances of the training fields and of the held-out fields.
-    """
+    """Variances along the components of the first S splits, in units of the total variance."""
 
     folds: Folds
-    fitted: np.ndarray
-    held_out: np.ndarray
+    fitted: np.ndarray  #: (S, k), of the training fields
+    held_out: np.ndarray  #: (S, k), of the held-out fields
 
     def first(self, n_splits: int) -> "Spectra":
         """The spectra of the first `n_splits` splits."""
@@ -126,44 +119,25 @@ def make_spectra(folds: Folds, scores: list[Tensor]) -> Spectra:
     held_out += folds.dropped[: len(scores), None] * folds.leverage
     return Spectra(folds, fitted[:, :rank], held_out[:, :rank])
 
-# %% ../../nbs/beyond/32_calibration.ipynb #89793cd0
+# %% ../../nbs/beyond/32_calibration.ipynb #d34c3965
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A fitted basis that still lacks its final eigenvalues.
-
-    Attributes
-    ----------
-    basis : Network or Multiscale
-    table : (D, R) tensor
-        The basis at the domain's locations.
-    directions : (R, k) float64 tensor
-        The orthonormal components are ``table @ directions``.
-    split_components : callable or None
-        The components (k', D) of a split, fitted without its fold.
-    spectra : Spectra or None
-        The solver's held-out evidence, if it has any.
-    eigenvalues : (k,) array or None
-        The solver's own, if they are not simply the variances along the components.
-    mean : (R,) tensor or None
-        The coefficients of a jointly fitted mean.
-    smoothing : float or None
-        The standard deviation of a multiscale basis's smoothing kernel, in cells.
-    history : dict of lists
-    n_iter : int
-    variances : callable or None
-        A shortcut to what `measure` gives out of fold, for folds whose rows lost nothing.
-    """
+    """A fitted basis that still lacks its final eigenvalues."""
 
     basis: Network | Multiscale
-    table: Tensor
-    directions: Tensor
+    table: Tensor  #: (D, R), the basis at the domain's locations
+    directions: Tensor  #: (R, k) float64; the orthonormal components are ``table @ directions``
+    #: the components (k', D) of a split, fitted without its fold
     split_components: Callable[[int], Tensor] | None = None
-    spectra: Spectra | None = None
+    spectra: Spectra | None = None  #: the solver's held-out evidence, if it has any
+    #: (k,), the solver's own, if they are not simply the variances along the components
     eigenvalues: np.ndarray | None = None
-    mean: Tensor | None = None
+    mean: Tensor | None = None  #: (R,), the coefficients of a jointly fitted mean
+    #: the standard deviation of a multiscale basis's kernel, in cells
     smoothing: float | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
     n_iter: int = 0
+    #: a shortcut to what `measure` gives out of fold, for folds whose rows lost nothing
     variances: Callable[[], "Variances"] | None = None
 
 # %% ../../nbs/beyond/32_calibration.ipynb #ad167948
@@ -172,21 +146,12 @@ _LEAST_RESIDUAL = 1e-9  # keeps conditioning well posed on exact data
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Measured variances, in units of the total variance.
+    """Measured variances, in units of the total variance."""
 
-    Attributes
-    ----------
-    along, leverage : (k,) arrays
-        The variance along each component, and the share of white noise that lands there.
-    left, reach : (D,) arrays
-        The residual variance at each location, and the share of its noise in the components.
-    noise : float
-    """
-
-    along: np.ndarray
-    leverage: np.ndarray
-    left: np.ndarray
-    reach: np.ndarray
+    along: np.ndarray  #: (k,), the variance along each component
+    leverage: np.ndarray  #: (k,), the share of white noise that lands there
+    left: np.ndarray  #: (D,), the residual variance at each location
+    reach: np.ndarray  #: (D,), the share of its noise in the components
     noise: float
 
     def eigenvalues(self, fit_noise: bool) -> np.ndarray:

@@ -22,21 +22,12 @@ from .._space.interpolation import Interpolator
 # %% ../../nbs/internals/fit/185_chain.ipynb #63cb8abc
 @dataclass(eq=False)
 class Chain:
-    """A basis that was fitted to some folds, and what follows from it.
-
-    Attributes
-    ----------
-    folds : Folds
-    candidate : Candidate
-    values : (N, D) array or None
-        The fields on which variances are measured. None if the folds' rows serve.
-    weights : (D,) array
-    """
+    """A basis that was fitted to some folds, and what follows from it."""
 
     folds: Folds
     candidate: Candidate
-    values: Values | None
-    weights: np.ndarray
+    values: Values | None  #: (N, D), to measure variances on; None if the folds' rows serve
+    weights: np.ndarray  #: (D,)
 
     @cached_property
     def variances(self) -> Variances:

@@ -76,39 +76,18 @@ def _centre(scores: _Array, training: _Array, ones: _Array) -> _Array:
 # %% ../../nbs/beyond/30_folds.ipynb #83e0356e
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Fields reduced to M rows in F folds. Split F, the last, trains on all of them.
+    """Fields reduced to M rows in F folds. Split F, the last, trains on all of them."""
 
-    Attributes
-    ----------
-    rows : (M, D) tensor
-        A factor of the scatter matrix of ``(values - mean) / scale``.
-    weights : (D,) tensor
-    fold : (M,) int tensor
-        The fold of each row.
-    ones : (M,) float64 tensor
-        The coefficients by which a fold's rows add up to the sum of its fields. They are 0 if
-        the mean is known.
-    slices : list of F slices or int arrays
-        The fields in each fold.
-    means : (F + 1, D) array
-        The training mean of each split, in the data's units.
-    scale : float
-        The root of the data's total variance.
-    dropped : (F,) array
-        The variance of each fold that its rows leave out.
-    error : float
-        A bound on the operator norm of the covariance that the rows leave out.
-    """
-
-    rows: Tensor
-    weights: Tensor
-    fold: Tensor
+    rows: Tensor  #: (M, D), a factor of the scatter matrix of ``(values - mean) / scale``
+    weights: Tensor  #: (D,)
+    fold: Tensor  #: (M,), the fold of each row
+    #: (M,) float64, by which a fold's rows add up to the sum of its fields; 0 if the mean is known
     ones: Tensor
-    slices: list[slice | np.ndarray]
-    means: np.ndarray
-    scale: float
-    dropped: np.ndarray
-    error: float
+    slices: list[slice | np.ndarray]  #: the fields in each of the F folds
+    means: np.ndarray  #: (F + 1, D), the training mean of each split, in the data's units
+    scale: float  #: the root of the data's total variance
+    dropped: np.ndarray  #: (F,), the variance of each fold that its rows leave out
+    error: float  #: a bound on the operator norm of the covariance that the rows leave out
 
     @cached_property
     def sizes(self) -> np.ndarray:

@@ -17,14 +17,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._base.threads import by_blocks, in_parallel, one_blas_thread
-from covnet._fit.calibration import (
-    Candidate,
-    Spectra,
-    Variances,
-    make_spectra,
-    noise_level,
-    noise_shares,
-)
+from . import calibration
+from .calibration import Candidate, Spectra, Variances, make_spectra
 from .folds import Folds, combine, split_modes
 from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
@@ -183,9 +177,9 @@ def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor
 
     variance = np.concatenate(by_blocks(left, rows.shape[1], _RESIDUALS), dtype=float)
     weights = folds.weights.cpu().numpy().astype(float)
-    leverage, reach = noise_shares(components.cpu().numpy(), weights)
+    leverage, reach = calibration.noise_shares(components.cpu().numpy(), weights)
     along = np.average(scale.spectra.held_out[:, :rank], axis=0, weights=folds.sizes)
-    noise = noise_level(variance @ weights, reach @ weights)
+    noise = calibration.noise_level(variance @ weights, reach @ weights)
     return Variances(along, leverage, variance, reach, noise)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #81a2c57f

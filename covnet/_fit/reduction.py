@@ -21,24 +21,13 @@ from .._base.threads import BLOCK, by_blocks
 # %% ../../nbs/internals/fit/181_reduction.ipynb #b4ee819d
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A summary of some fields.
-
-    Attributes
-    ----------
-    count : int
-    mean, squares : (D,) float64 arrays
-        The mean, and the sum of squares about it.
-    rows : (m, D) array
-        A factor of the scatter matrix about the mean.
-    error : float
-        A bound on the operator norm of the scatter that the rows leave out.
-    """
+    """A summary of some fields."""
 
     count: int
-    mean: np.ndarray
-    squares: np.ndarray
-    rows: np.ndarray
-    error: float = 0.0
+    mean: np.ndarray  #: (D,), in double precision
+    squares: np.ndarray  #: (D,), the sum of squares about the mean
+    rows: np.ndarray  #: (m, D), a factor of the scatter matrix about the mean
+    error: float = 0.0  #: a bound on the operator norm of the scatter that the rows leave out
 
     def __sizeof__(self) -> int:
         # A Dask worker spills to disk only the memory that it knows about.
@@ -201,12 +190,7 @@ def project(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split the variation of ``(values - centre) / scale`` by orthonormal components (k, D).
 
-    Returns
-    -------
-    along : (k,) array
-        The sum of squared scores on each component.
-    left : (D,) array
-        The sum of squared residuals at each location.
+    The sums of the squared scores (k,), and of the squared residuals at each location (D,).
     """
     (sums,) = map_reduce([values], _sums, add, centre, scale, components, weights)
     return sums[: len(components)], sums[len(components) :]

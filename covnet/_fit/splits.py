@@ -22,22 +22,12 @@ from .._space.metric import nearest
 # %% ../../nbs/internals/fit/182_splits.ipynb #ca1b7fad
 @dataclass(frozen=True, eq=False)
 class Split:
-    """What a model knows that was fitted without one fold.
-
-    Attributes
-    ----------
-    folds : Folds
-    number : int
-        The fold that is held out, or the number of folds if none is.
-    loadings : (D, k) array
-    variance : (D,) array
-        Of what the global part leaves.
-    """
+    """What a model knows that was fitted without one fold."""
 
     folds: Folds
-    number: int
-    loadings: np.ndarray
-    variance: np.ndarray
+    number: int  #: the fold that is held out, or the number of folds if none is
+    loadings: np.ndarray  #: (D, k)
+    variance: np.ndarray  #: (D,), of what the global part leaves
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -61,28 +51,15 @@ _NEIGHBOURS_WORTH = 20  # fields; the weight of the neighbours' variance beside 
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """A fit's splits, made on demand.
+    """A fit's splits, made on demand."""
 
-    Attributes
-    ----------
-    values : (N, D) array
-        The complete fields that the variances were measured on. May be a Dask array.
-    folds : Folds
-    components : callable
-        The components (k, D) of a split.
-    eigenvalues, variance : (k,) and (D,) arrays
-        The calibrated eigenvalues and the residual variance.
-    points, axes : (D, c) and (c,) arrays
-        From `embed`.
-    """
-
-    values: Values
+    values: Values  #: (N, D), the complete fields that the variances were measured on
     folds: Folds
-    components: Callable[[int], Tensor]
-    eigenvalues: np.ndarray
-    variance: np.ndarray
-    points: np.ndarray
-    axes: np.ndarray
+    components: Callable[[int], Tensor]  #: those of a split, (k, D)
+    eigenvalues: np.ndarray  #: (k,), calibrated
+    variance: np.ndarray  #: (D,), of the residual
+    points: np.ndarray  #: (D, c), from `embed`
+    axes: np.ndarray  #: (c,), likewise
 
     @cached_property
     def _neighbours(self) -> np.ndarray:

@@ -167,7 +167,7 @@ def raw_fields(X: Source, given: Options) -> Fields:
     cells = {"unseen.index": domain.index[unseen], "unseen.locations": domain.locations[unseen]}
     return replace(checked, domain=checked.domain.noting(**cells))
 
-# %% ../../nbs/internals/io/208_formats.ipynb #2af37c70
+# %% ../../nbs/internals/io/208_formats.ipynb #78d091a6
 def as_fields(
     X: Source,
     *,
@@ -177,30 +177,10 @@ def as_fields(
     var: Names = None,
     sample_dim: Names = None,
 ) -> Fields:
-    """Read and check the data for a fit.
+    """Read and check the data for a fit, with the arguments of `CovNet.fit`.
 
-    Parameters
-    ----------
-    X : array-like, DataFrame, DataArray, Dataset, image, path, list of paths or images, or Fields
-        N fields. An array is (N, K1, ..., Kd) on a grid, or (N, D) with `locations`. NaN marks a
-        gap. Images are taken as they are; `covnet.fmri.load_bold` cleans them.
-    locations : (D, d) array-like, DataFrame or path, optional
-        Matched to the columns of `X` by name if both name their points.
-    weights : array-like, DataArray, image, path, str or dict, optional
-        One for each location. By default cell areas on a latitude-longitude grid, else equal.
-        A dict gives a number for each of several variables, in place of their equal variances.
-    mask : array-like, DataArray, image, path or str, optional
-        Locations where it is 0 or NaN are left out. Like `weights`, it may name a variable.
-    var : str or list of str, optional
-        The variable of a Dataset or a file that holds several, the column of a long table, or the
-        sheet of a workbook. Several variables of a Dataset are fitted together.
-    sample_dim : str or list of str, optional
-        The dimensions of a DataArray that count the fields.
-
-    Returns
-    -------
-    Fields
-        Checked by `covnet.domain.check_fields`. The values may share memory with `X`.
+    Images are taken as they are; `covnet.fmri.load_bold` cleans them. The values may share memory
+    with `X`.
     """
     found = raw_fields(X, Options(locations, weights, mask, var, sample_dim))
     return found if isinstance(X, Fields) else balance(found, weights)
@@ -232,12 +212,8 @@ def on_domain(X: Source, domain: Domain) -> Fields:
     `X` may take any form that `as_fields` reads, or be a plain (N, D) array. Every field is kept,
     even one that is all NaN. If the domain came from `covnet.fmri.load_bold`, images are cleaned
     in the same way, and after `covnet.climate.load_anomalies` dated fields lose the fitted
-    climatology. Plain rows and `Fields` are taken as they are.
-
-    Raises
-    ------
-    ValueError
-        If `X` is on another grid or holds infinite values.
+    climatology. Plain rows and `Fields` are taken as they are. Another grid and infinite values are
+    refused.
     """
     if not len((layout := lay_out(X, domain)).fields.values):
         raise ValueError("The data hold no fields. Give at least one.")

@@ -18,28 +18,14 @@ from ..domain import Domain
 # %% ../../nbs/internals/space/122_geometry.ipynb #0f0cfad8
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """A map from the user's coordinates (m, d) into the box [-1, 1]^n_dims.
+    """A map from the user's coordinates (m, d) into the box [-1, 1]^n_dims."""
 
-    Attributes
-    ----------
-    matrix, offset : (d, c) and (c,) arrays
-        The affine part of the map.
-    cells : (n_dims,) array
-        Cells of the data per unit of each output axis.
-    longitude : int or None
-        The input column that holds a longitude.
-    cut : float
-        The longitude at which the circle is cut open.
-    circle : int or None
-        The column of the affine part that is bent into a circle, which adds an output axis.
-    """
-
-    matrix: np.ndarray
-    offset: np.ndarray
-    cells: np.ndarray
-    longitude: int | None = None
-    cut: float = 0.0
-    circle: int | None = None
+    matrix: np.ndarray  #: (d, c), the linear part of the map
+    offset: np.ndarray  #: (c,), subtracted from it
+    cells: np.ndarray  #: (n_dims,), cells of the data per unit of each output axis
+    longitude: int | None = None  #: the input column that holds one
+    cut: float = 0.0  #: the longitude at which the circle is cut open
+    circle: int | None = None  #: the column that is bent into a circle, which adds an output axis
 
     def __call__(self, locations: np.ndarray) -> np.ndarray:
         """Chart coordinates (m, n_dims) of locations (m, d)."""
@@ -157,30 +143,15 @@ def bounding_box(domain: Domain, chart: Chart) -> np.ndarray:
 # %% ../../nbs/internals/space/122_geometry.ipynb #2e0476d0
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Regular cells that cover a domain.
-
-    Attributes
-    ----------
-    shape : tuple of int
-    index : (D,) int array
-        The flat position of the cell that holds each location.
-    periodic : int or None
-        The axis whose last cell is next to its first.
-    sites : (D,) int array or None
-        If some locations coincide, a number for each that those share.
-    graph : (D, D) sparse array or None
-        On a surface, the lengths of the edges in cells. Each location is then a cell of its own,
-        and their order means nothing.
-    stacked : bool
-        Whether the first axis counts variables, which are never mixed.
-    """
+    """Regular cells that cover a domain."""
 
     shape: tuple[int, ...]
-    index: np.ndarray
-    periodic: int | None = None
-    sites: np.ndarray | None = None
+    index: np.ndarray  #: (D,), the flat position of the cell that holds each location
+    periodic: int | None = None  #: the axis whose last cell is next to its first
+    sites: np.ndarray | None = None  #: (D,), if some locations coincide, a number that those share
+    #: (D, D), on a surface, the edges' lengths in cells. Each location is then a cell, in no order
     graph: csr_array | None = None
-    stacked: bool = False
+    stacked: bool = False  #: whether the first axis counts variables, which are never mixed
 
     @property
     def widest(self) -> float:

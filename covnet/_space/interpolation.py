@@ -42,14 +42,9 @@ def _stencil(offsets: np.ndarray, distances: np.ndarray, degree: int) -> np.ndar
 
 # %% ../../nbs/internals/space/123_interpolation.ipynb #95ec62f5
 class Interpolator:
-    """Continuous interpolation from a set of points.
+    """Continuous interpolation from the chart coordinates (D, c) of the observed locations.
 
-    Parameters
-    ----------
-    points : (D, c) array
-        Chart coordinates of the observed locations.
-    cells : (c,) array
-        Cells per unit of each axis. Distances are measured in cells.
+    Distances are measured in cells, of which `cells` (c,) lie in a unit of each axis.
     """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:

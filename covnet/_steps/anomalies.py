@@ -226,9 +226,8 @@ def remove(
     stored = domain.expand(np.vstack([coefficients, spread])).reshape(len(coefficients) + 1, -1)
     if "unseen.index" in domain.arrays:  # a cell that no field has seen borrows from the nearest
         extent = np.maximum(np.ptp(domain.locations, axis=0), 1e-9)
-        nearest = KDTree(domain.locations / extent).query(
-            domain.arrays["unseen.locations"] / extent
-        )[1]
+        tree = KDTree(domain.locations / extent)
+        nearest = tree.query(domain.arrays["unseen.locations"] / extent)[1]
         stored[:, domain.arrays["unseen.index"]] = stored[:, domain.index[nearest]]
     domain = domain.noting(anomalies=terms._asdict(), climatology=stored)
     values = _subtract(fields.values, design, coefficients, spread)
@@ -312,10 +311,8 @@ def cycle_in(score: np.ndarray, labels: ArrayLike | None) -> tuple[str, float] |
         return None
     clock = _clock(labels)
     span = np.ptp(clock.day)
-    for name, phase, whole in (
-        ("seasonal", clock.season, span > 325),
-        ("daily", clock.hour / 24, span > 2),
-    ):
+    cycles = ("seasonal", clock.season, span > 325), ("daily", clock.hour / 24, span > 2)
+    for name, phase, whole in cycles:
         design = np.c_[np.ones(len(score)), _harmonics(phase.round(2), 2)]
         left = score - design @ np.linalg.lstsq(design, score, rcond=1e-3)[0]
         share = 1 - left.var() / (score.var() or 1) * (len(score) - 1) / (len(score) - 5)

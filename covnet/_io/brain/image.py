@@ -23,9 +23,8 @@ from ..._base.optional import is_instance
 from ..._checks import warn
 from .. import interface as io
 from . import volumes
-from .runs import stack_runs
 from .volumes import count_volumes, grid_shape, load_volumes, name_of, stored
-from ..._steps.runs import Run
+from ..._steps.runs import Run, stack_runs
 from ...domain import Domain, check_memory
 
 # %% ../../../nbs/internals/io/brain/262_image.ipynb #9ea60456
@@ -131,10 +130,8 @@ def describe(X: io.Source) -> Domain:
 
 def _restore(domain: Domain, values: np.ndarray) -> SpatialImage:
     """Values (..., D) as a float32 image (x, y, z, ...) that is 0 outside the domain."""
-    maps, voxels = (
-        domain.expand(np.asarray(values, np.float32), fill=0),
-        domain.form.voxels or Voxels(),
-    )
+    maps = domain.expand(np.asarray(values, np.float32), fill=0)
+    voxels = domain.form.voxels or Voxels()
     maps = np.moveaxis(maps, (-3, -2, -1), (0, 1, 2))
     kind = nib.Nifti2Image if voxels.nifti == 2 or max(maps.shape) >= 2**15 else nib.Nifti1Image
     header = kind.header_class()

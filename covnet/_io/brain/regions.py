@@ -100,10 +100,8 @@ def read_atlas(
 ) -> tuple[np.ndarray, list]:
     """The region (D,) of each location, counted from 0 with -1 for none, and the regions' names."""
     if isinstance(atlas, Mapping) and "maps" in atlas:
-        atlas, names = (
-            atlas["maps"],
-            atlas.get("lut", atlas.get("labels")) if names is None else names,
-        )
+        names = atlas.get("lut", atlas.get("labels")) if names is None else names
+        atlas = atlas["maps"]
     labels, own = _numbers(expand(atlas), domain, resample)
     if not (numbers := np.unique(labels[labels > 0]).tolist()):
         raise ValueError("The atlas is empty. Give one with a positive number in each region.")

@@ -19,11 +19,10 @@ from .. import array
 from .. import interface as io
 from . import surface_files as files
 from . import surface_images, volumes
-from .runs import stack_runs
 from .surface_files import LEFT, RIGHT, Hemisphere, Part, Series, plain_name
 from ..tables.delimited import read_table
 from ..._space.mesh import mesh_of, mesh_piece, surface_domain, voxel_piece
-from ..._steps.runs import Run
+from ..._steps.runs import Run, stack_runs
 from ...domain import Domain
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #797c9b31

@@ -24,8 +24,7 @@ from nibabel.spatialimages import SpatialImage
 from ..._base.optional import is_instance
 from .. import interface as io
 from . import volumes
-from .runs import plausible
-from ..._steps.runs import Run
+from ..._steps.runs import Run, plausible
 from ...domain import check_memory
 
 # %% ../../../nbs/internals/io/brain/263_surface_files.ipynb #c435de9f

@@ -25,7 +25,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.volumeutils import array_from_file
 
 from .. import interface as io
-from .runs import plausible
+from ..._steps.runs import plausible
 from ...domain import check_memory
 
 # %% ../../../nbs/internals/io/brain/261_volumes.ipynb #981a7601

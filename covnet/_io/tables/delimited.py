@@ -132,18 +132,9 @@ def read_sheet(path: Path, sheet: str | None) -> pd.DataFrame:
 def read_table(path: str | PathLike[str]) -> pd.DataFrame:
     """Read delimited text, whatever its encoding, separator and decimal mark, or a workbook.
 
-    Returns
-    -------
-    DataFrame
-        Numbers are floats, with NaN where they are missing. Names and dates stay text. The columns
-        of a table without a header are numbered from 0.
-
-    Raises
-    ------
-    OSError
-        If the file cannot be read as text.
-    ValueError
-        If it is ragged or ambiguous. The message names the line.
+    Numbers are floats, with NaN where they are missing. Names and dates stay text. The columns of
+    a table without a header are numbered from 0. A ragged or ambiguous table is a `ValueError`
+    that names the line, and a file that is no text is an `OSError`.
     """
     return read_sheet(Path(path).expanduser(), None)
 

@@ -93,9 +93,8 @@ def _sizes(
         measure = known["measure"]
         measure = measure.isel({dim: 0 for dim in measure.dims if dim not in field.dims})
         yield measure.dims, measure.values
-    joint = None not in (latitude, longitude) and set(axes[latitude].dims) & set(
-        axes[longitude].dims
-    )
+    located = None not in (latitude, longitude)
+    joint = located and set(axes[latitude].dims) & set(axes[longitude].dims)
     north, east = (_bounds(field, name, known) for name in (latitude, longitude))
     if joint and north is not None and east is not None and north.shape == east.shape:
         yield axes[latitude].dims, sphere.polygon_areas(north, east)
@@ -118,9 +117,8 @@ def _weights(field: DataArray, known: Mapping[Hashable, Variable]) -> np.ndarray
     for dims, sizes in _sizes(field, known):
         sound = (sizes > 0) & (sizes < 1e30)  # an ocean model has no areas on land
         if sound.any() and not set(dims) & set(total.dims):
-            total = total * variable(
-                dims, np.where(sound, sizes, np.median(sizes[sound])).astype(float)
-            )
+            sizes = np.where(sound, sizes, np.median(sizes[sound]))
+            total = total * variable(dims, sizes.astype(float))
     weights = total.set_dims(field.sizes).values.ravel()
     return weights / weights.sum()
 
@@ -199,7 +197,7 @@ def describe(data: DataArray, sample_dim: str | Sequence[str] | None) -> Domain:
 # %% ../../../nbs/internals/io/xarray/246_grid.ipynb #a49fc283
 def template(domain: Domain) -> DataArray:
     """An empty field with the name, the units and the coordinates that a domain came from."""
-    form, coords, stacked = domain.form, {}, {}
+    xr, form, coords, stacked = require("xarray"), domain.form, {}, {}
     dims, sizes, entries, mapping = form.coordinates or Coordinates()
     for i, entry in enumerate(entries):
         values = domain.arrays[f"coord_{i}"].copy()
@@ -208,15 +206,11 @@ def template(domain: Domain) -> DataArray:
         if "levels" in entry:
             stacked[entry["name"]] = entry["levels"]
         else:
-            coords[entry["name"]] = require("xarray").Variable(
-                entry["dims"], values, entry["attrs"]
-            )
+            coords[entry["name"]] = xr.Variable(entry["dims"], values, entry["attrs"])
     name = form.var.rpartition("/")[2] if isinstance(form.var, str) else form.var
-    attrs, empty = (
-        _plain({"units": form.units, "grid_mapping": mapping}),
-        np.broadcast_to(np.nan, sizes),
-    )
-    return require("xarray").DataArray(empty, coords, dims, name, attrs).set_index(stacked)
+    attrs = _plain({"units": form.units, "grid_mapping": mapping})
+    empty = np.broadcast_to(np.nan, sizes)
+    return xr.DataArray(empty, coords, dims, name, attrs).set_index(stacked)
 
 
 def restore(domain: Domain, values: np.ndarray | DataArray) -> DataArray:
@@ -229,7 +223,5 @@ def restore(domain: Domain, values: np.ndarray | DataArray) -> DataArray:
     full = domain.expand(np.asarray(values)).reshape(*values.shape[:-1], *field.shape)
     mapping = field.attrs.get("grid_mapping", "")
     attrs = {"grid_mapping": mapping} if mapping.partition(":")[0] in field.coords else {}
-    result = require("xarray").DataArray(
-        full, field.coords, [*leading, *field.dims], field.name, attrs
-    )
-    return result.assign_coords(coords)
+    dims = [*leading, *field.dims]
+    return type(field)(full, field.coords, dims, field.name, attrs).assign_coords(coords)

@@ -47,11 +47,8 @@ def _groups(group: netCDF4.Dataset, above: Dataset | None = None) -> Iterator[tu
     store = xr.backends.NetCDF4DataStore(group)
     dataset = _decode_times(xr.open_dataset(store, decode_times=False, decode_timedelta=False))
     if above is not None:
-        shared = cf.with_coordinates(above).coords.items()
-        inherited = {
-            name: coord.variable for name, coord in shared if name not in dataset.variables
-        }
-        fits = {n: v for n, v in inherited.items() if v.sizes.items() <= dataset.sizes.items()}
+        coords, sizes = cf.with_coordinates(above).coords.variables, dataset.sizes.items()
+        fits = {n: v for n, v in coords.items() if n not in dataset and v.sizes.items() <= sizes}
         dataset = dataset.assign_coords(fits)
     yield f"{group.path}/".lstrip("/"), dataset
     for child in group.groups.values():
@@ -113,9 +110,8 @@ def opened(source: Any) -> Iterator[list[tuple[str, Dataset]]]:
 def _check_length(file: netCDF4.Dataset, size: int) -> None:
     """Refuse a truncated file of the classic format, whose lost end would be read as zeros."""
 
-    def entry(
-        value: str | bytes | np.ndarray,
-    ) -> int:  # a length, then the bytes padded to a multiple of 4
+    def entry(value: str | bytes | np.ndarray) -> int:
+        """A length, then the bytes padded to a multiple of 4."""
         length = len(value) if isinstance(value, str | bytes) else value.nbytes
         return 4 + 4 * math.ceil(length / 4)
 
