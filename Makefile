@@ -3,8 +3,11 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 # Two workers with one thread each are faster here than one worker with two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+EXTRAS := netcdf,dask,grib,zarr,geotiff,excel,maps,dev,studies
+# Each `name>=version` of what users install, as `name==version`. torch keeps its pin.
+FLOORS = $(shell sed '/^dev /,$$d' settings.ini | grep -o '[^ ]*>=[0-9.]*' | grep -v ^torch | sed 's/>=/==/')
 
-.PHONY: demo test test-slow lint docs export benchmark study
+.PHONY: demo test test-slow test-oldest lint docs export benchmark study
 
 demo: .venv/core  ## Fit a whole-brain run and write demo/report.html
 	$(BIN)/covnet demo -o demo
@@ -14,6 +17,9 @@ test: .venv/dev  ## Notebooks, tests/, and the check that modules match notebook
 
 test-slow: .venv/dev  ## The same, with the notebook cells marked slow
 	$(PYTEST) --slow
+
+test-oldest: .venv/oldest/done  ## The tests, with the lowest versions that settings.ini allows
+	$(PYTEST:$(BIN)/%=.venv/oldest/bin/%)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -42,5 +48,10 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev: settings.ini constraints.txt | $(BIN)/python
-	$(INSTALL) ".[netcdf,dask,grib,zarr,geotiff,excel,maps,dev,docs,studies]"
+	$(INSTALL) ".[$(EXTRAS),docs]"
 	touch $@ .venv/core
+
+.venv/oldest/done: settings.ini constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(INSTALL:$(BIN)/%=$(@D)/bin/%) ".[$(EXTRAS)]" $(FLOORS:%="%")
+	touch $@

@@ -10,13 +10,13 @@ import argparse
 import logging
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
+
+from ._base.signals import interruptible
 
 # %% ../nbs/internals/app/310_cli.ipynb #ea9ad61f
 _Options = dict[str, Any]
@@ -189,25 +189,11 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error}. Add --traceback to see where it arose."
 
 
-def _write(stream: TextIO, text: str) -> None:
+def _write(stream: TextIO | None, text: str) -> None:
     """Write text in whatever encoding the stream has, with escapes for what that lacks."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
-
-
-@contextmanager
-def _terminable() -> Iterator[None]:
-    def stop(number: int, frame: object) -> NoReturn:
-        raise KeyboardInterrupt(number)
-
-    if threading.current_thread() is not threading.main_thread():  # only that one gets signals
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    if stream is not None:  # a windowed program has none
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _run(options: _Options) -> None:
@@ -215,7 +201,7 @@ def _run(options: _Options) -> None:
     if "traceback" not in options:
         logging.disable()  # nibabel and Dask log an error before they raise it
     try:
-        with _terminable(), warnings.catch_warnings(record=True) as caught:
+        with interruptible(), warnings.catch_warnings(record=True) as caught:
             command = getattr(import_module("covnet._app.commands"), options["command"])
             _write(sys.stdout, command(options | {"warnings": caught}) + "\n")
     finally:
@@ -229,8 +215,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit status: 0 on success, 1 after an error, 2 for bad options, 130 after an interrupt
-        and 143 after SIGTERM.
+        The exit status: 0 on success, 1 after an error, 2 for bad options, 130 after an interrupt,
+        143 after SIGTERM and 129 after SIGHUP.
     """
     try:
         options = _parse(argv)
@@ -242,8 +228,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         _run(options)
     except KeyboardInterrupt as interrupt:
-        sys.stderr.write(_line("interrupted"))
-        return 128 + (signal.SIGTERM if interrupt.args == (signal.SIGTERM,) else signal.SIGINT)
+        _write(sys.stderr, _line("interrupted"))
+        return 128 + next((x for x in interrupt.args if isinstance(x, int)), signal.SIGINT)
     except Exception as error:
         if "traceback" in options:
             raise

@@ -12,7 +12,8 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
-from tempfile import TemporaryDirectory
+
+from ._io.atomic import scratch_folder
 
 # %% ../nbs/studies/83_datasets.ipynb #39917321
 _WHEELS = {
@@ -59,8 +60,8 @@ def _fetch(requirement: str, folder: str, *names: str) -> list[Path]:
         cache.mkdir(parents=True, exist_ok=True)
         # Work beside the cache, so that a file appears in it by a rename: whole or not at all.
         with (
-            TemporaryDirectory(dir=cache) as scratch,
-            zipfile.ZipFile(_download(requirement, Path(scratch))) as wheel,
+            scratch_folder(cache) as scratch,
+            zipfile.ZipFile(_download(requirement, scratch)) as wheel,
         ):
             for name, path in zip(names, paths, strict=True):
                 os.replace(wheel.extract(f"{folder}/{name}", scratch), path)

@@ -22,7 +22,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._base.tasks import run_tasks
-from ._checks import constant_fields
+from ._checks import constant_fields, quietly
 from ._fit.independence import find_removed, independent_fields, make_sketch
 from ._io.formats import Names, as_fields, on_domain
 from ._io.interface import Source
@@ -73,7 +73,7 @@ def _fold_score(
     model = CovNet().set_params(**params | {"verbose": False})
     try:
         start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the last fit warns
+        with quietly(category=UserWarning):  # the last fit warns
             model.fit(training)
         fitted = time.perf_counter()
         return model.score(held_out), fitted - start, time.perf_counter() - fitted

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ._app.experiments import Case, list_cases, run_case
+from ._base.signals import interruptible
 from ._base.tasks import cluster, run_tasks
 from ._io.atomic import atomic_path
 
@@ -143,7 +144,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(argv)
     folder = args.output / args.size
     try:
-        with cluster(args.scheduler):
+        with interruptible(), cluster(args.scheduler):
             folder.mkdir(parents=True, exist_ok=True)
             tasks = _pending(folder, args.size, args.parts or list(_REPLICATES), args.replicates)
             print(f"Data sets to compute: {len(tasks)}", flush=True)

@@ -337,8 +337,9 @@ def test_fill_netcdf_keeps_the_rest(run, packed):
     )
     run(f"fill in.nc --var sst {QUICK} --std -o filled.nc")
     before, after, std = map(xr.load_dataset, ("in.nc", "filled.nc", "filled_std.nc"))
-    xr.testing.assert_identical(after.drop_vars("sst"), before.drop_vars("sst"))
-    assert after.sst.attrs == {"units": "K"} and Path("filled.nc").read_bytes()[:4] == b"CDF\1"
+    xr.testing.assert_identical(after.drop_vars(["sst", "sst_fill_flag"]), before.drop_vars("sst"))
+    assert after.sst.attrs == {"units": "K", "ancillary_variables": "sst_fill_flag"}
+    assert Path("filled.nc").read_bytes()[:4] == b"CDF\1"
     assert after.sst[0, :, 0].isnull().all()
     assert_filled(after.sst.values[1:], before.sst.values[1:], X.swapaxes(0, 1)[1:])
     assert list(std) == ["sst"]

@@ -283,9 +283,9 @@ def test_a_copy_keeps_all_else(tmp_path):
     format_of(path).output.write(refill(path, domain, ROWS), None, path, tmp_path / "b.nc", False)
 
     with netCDF4.Dataset(path) as old, netCDF4.Dataset(tmp_path / "b.nc") as new:
-        assert (
-            str(old) == str(new) and str(old["t"]) == str(new["t"]) and new["t"].filters()["zlib"]
-        )
+        assert str(old) == str(new).replace(", int8 t_fill_flag(time, lat, lon)", "")
+        assert str(old["t"]) == str(new["t"]).replace("    ancillary_variables: t_fill_flag\n", "")
+        assert new["t"].filters()["zlib"]
         assert_array_equal(new["t"][:], VALUES)
         assert_array_equal(new["first/field/t"][:], VALUES[0])
     mean = unmask(domain, ROWS[0])

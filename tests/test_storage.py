@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from covnet import CovNet, load
+from covnet._steps import chain
+from covnet.domain import Fields
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -158,13 +160,46 @@ def test_cut_or_changed_bytes_are_refused_or_harmless(model, path):
             assert_allclose(loaded.components_, model.components_, rtol=1e-12)
 
 
-def test_a_full_disk_leaves_the_earlier_file(model, path, monkeypatch):
-    def fail(file, **arrays):
-        file.write(b"half")
-        raise OSError(28, "No space left on device")
+def damages(array, rng):
+    """An entry that is lost, short, of another kind, or has one impossible number."""
+    yield from (None, array[:-1], array[..., None], np.full(array.shape, "x"))
+    if array.dtype.kind in "if" and array.size:
+        spoilt = array.copy()
+        spoilt.flat[rng.integers(array.size)] = np.nan if array.dtype.kind == "f" else -(10**6)
+        yield spoilt
 
-    before = path.read_bytes()
-    monkeypatch.setattr(np, "savez", fail)
-    with pytest.raises(OSError, match="No space"):
-        model.save(path)
-    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+def behaviour(model):
+    domain = model.domain_
+    fields = Fields(np.ones((1, len(domain.index))), domain, np.array(["2001-02"], "M8[ns]"))
+    steps = chain.steps_of(domain) if not domain.form.cleaning else []
+    model.unmask(model.mean_)
+    at = model.locations_[:3]
+    found = [model.covariance(at), model.mean(at), chain.undo(steps, fields.values, fields)]
+    return np.concatenate([*map(np.ravel, found), model.transform(fields)[0]])
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as released", "saved again"])
+@pytest.mark.parametrize(
+    "name", ["cleaned_image", "surface", "record_with_gaps", "anomalies", "anomalies_of_variables"]
+)
+def test_a_damaged_file_opens_whole_or_is_refused(name, again, tmp_path):
+    sound, path = FORMATS / f"format_2_input_{name}.npz", tmp_path / "model"
+    if again:
+        load(sound).save(sound := tmp_path / "sound")
+    expected, rng = behaviour(load(sound)), np.random.default_rng(0)
+    with np.load(sound) as file:
+        entries = dict(file)
+    for key, array in entries.items():
+        for damaged in damages(array, rng):
+            if not again and "coord_" in key and np.shape(damaged) == array.shape:
+                continue  # a coordinate may hold anything, so only a checksum can tell
+            path.write_bytes(sound.read_bytes())
+            rewrite(path, **{key: damaged})
+            try:
+                model = load(path)
+            except ValueError as error:
+                assert "damaged" in str(error)
+            else:
+                assert not again or key == "metadata", key
+                assert_allclose(behaviour(model), expected, rtol=1e-9, err_msg=key)

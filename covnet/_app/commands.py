@@ -20,12 +20,19 @@ from . import bold_options
 from .bold_options import Options
 from .further_results import further_results
 from .report import report_html
-from .result_files import spare_inputs, staged, write_fit
+from covnet._app.result_files import (
+    spare_inputs,
+    staged,
+    try_copies,
+    try_fit,
+    write_copies,
+    write_fit,
+)
 from .._base.optional import require
 from .._base.tasks import cluster
 from .._io import results
 from .._io.brain.regions import read_atlas
-from .._io.formats import as_fields, check_copy, file_format, format_of
+from .._io.formats import as_fields, check_copy, file_format
 from .._io.interface import Source, expand
 from .._steps import chain
 from ..climate import load_anomalies
@@ -120,6 +127,7 @@ def _describe(options: Options, fields: Fields) -> dict[str, str]:
 
 def _analyse(fields: Fields, options: Options, title: str, about: Options, stage: Path) -> str:
     """Fit, write the results into `stage`, and say in one line what was found."""
+    try_fit(fields.domain, stage, options["output"], _files(options))
     regions = None
     if "atlas" in options:
         regions = read_atlas(options["atlas"], fields.domain, resample="resample" in options)
@@ -154,9 +162,7 @@ def fill(options: Options) -> str:
     options = _resolved(options)
     if isinstance(source := options["input"], list):
         raise ValueError(f"The input matches {len(source)} files. Fill one at a time.")
-    output, write = options["output"], format_of(source).output.write
-    assert write is not None
-    check_copy(source, output)
+    check_copy(source, output := options["output"])
     targets = [output]
     if options.get("std"):
         ending = r"(\.(dtseries|dscalar|func|shape))?(\.\w+)?(\.gz|\.bz2)?$"
@@ -169,13 +175,15 @@ def fill(options: Options) -> str:
             fitting = {*_READING, *_ANOMALIES, *CovNet().get_params()} - {"verbose"}
             _refuse(options, fitting, "with --model")
             model = load(options["model"])
+            try_copies(source, model.domain_, targets, stage)
         else:
-            model = _estimator(options).fit(_plain_or_anomalies(source, options))
+            fields = _plain_or_anomalies(source, options)
+            try_copies(source, fields.domain, targets, stage)
+            model = _estimator(options).fit(fields)
         filled = (
             model.impute(source, return_std=True) if "std" in options else [model.impute(source)]
         )
-        for data, target in zip(filled, targets, strict=True):
-            write(data, model.domain_.form.var, source, stage / target.name, target != output)
+        write_copies(filled, source, model.domain_, targets, stage)
     return f"Wrote {' and '.join(map(str, targets))}"
 
 # %% ../../nbs/internals/app/305_commands.ipynb #a9ce43b6

@@ -8,7 +8,6 @@ __all__ = ['EPOCH', 'DATE_PARTS', 'readings', 'is_date', 'as_dates', 'days', 'as
 # %% ../../nbs/internals/base/104_dates.ipynb #1c74e10e
 import datetime
 import re
-import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike
 from pandas.tseries.api import guess_datetime_format
 
 from .optional import is_instance, require
+from .._checks import quietly
 
 # %% ../../nbs/internals/base/104_dates.ipynb #64510e75
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
@@ -31,7 +31,7 @@ def _patterns(first: str) -> set[str | None]:
     if re.fullmatch(r"\d\d?/\d\d?/\d\d", first):
         return {"%d/%m/%y", "%m/%d/%y"}
     orders = [True] if re.match(r"\d+\.\d+\.", first) else [True, False]
-    with warnings.catch_warnings(action="ignore"):  # of an order that this date rules out
+    with quietly():  # of an order that this date rules out
         return {guess_datetime_format(first, dayfirst) for dayfirst in orders}
 
 

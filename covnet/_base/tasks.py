@@ -22,7 +22,9 @@ _Result = TypeVar("_Result")
 
 def shows_progress(verbose: bool | str) -> bool:
     """Whether to show a progress bar. "auto" does in a terminal or a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):  # as in a windowed program
+        return False
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     return watched if verbose == "auto" else bool(verbose)
 
 

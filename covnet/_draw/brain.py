@@ -6,7 +6,6 @@
 __all__ = ['Slices', 'choose_background', 'draw_volume', 'draw_mask', 'draw_cortex', 'draw_matrix']
 
 # %% ../../nbs/internals/draw/282_brain.ipynb #517b3d27
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, Unpack
@@ -20,6 +19,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.transforms import Bbox
 from nibabel.spatialimages import SpatialImage
 
+from .._checks import quietly
 from .planes import Colours
 from .._io.brain.surface_images import hemispheres, parts_of
 from .._io.brain.volumes import load_volumes
@@ -74,7 +74,7 @@ def _slices(
         cuts = low + (np.arange(slices) + 0.5) / slices * (high - low)
         for height in marks[:1]:
             cuts[abs(cuts - height).argmin()] = height
-    with warnings.catch_warnings(action="ignore"):  # of the NaN that marks the outside
+    with quietly():  # of the NaN that marks the outside
         display = plot_img(
             picture, np.unique(cuts.round(2)).tolist(), display_mode="xyz"[axis], axes=ax,
             figure=ax.figure, colorbar=False, annotate=False, black_bg=True, **options,
@@ -112,7 +112,7 @@ def draw_mask(ax: Axes, domain: Domain, background: SpatialImage, slices: Slices
     inside = domain.expand(np.ones(len(domain.index), "f4"), 0)
     outlined = nib.Nifti1Image(inside, domain.arrays["affine"])
     display = _slices(ax, background, domain.locations[:, 2], slices, 2, cmap="gray")
-    with warnings.catch_warnings(action="ignore"):  # of slices that the outline misses
+    with quietly():  # of slices that the outline misses
         display.add_contours(outlined, levels=[0.5], colors="orange", linewidths=1)
 
 # %% ../../nbs/internals/draw/282_brain.ipynb #85a5a8f0
@@ -132,7 +132,7 @@ def _view(
     (points, faces), centre = mesh, mesh[0].mean(axis=0)
     points, flat = points - centre, np.ptp(points[:, 2]) < 0.1 * np.ptp(points[:, 0])
     shade = 0.1 + 0.9 * _turned_away(points, faces, 2 if flat else 0)
-    with warnings.catch_warnings(action="ignore"):  # of the NaN that marks the outside
+    with quietly():  # of the NaN that marks the outside
         plot_surf(
             (points, faces), values, shade, hemi=side, view="dorsal" if flat else view,
             axes=panel, colorbar=False, cmap=cmap, vmin=norm.vmin, vmax=norm.vmax, bg_on_data=True,

@@ -6,7 +6,6 @@
 __all__ = ['Block', 'merge_blocks', 'pieces', 'make_block', 'map_reduce', 'make_blocks', 'mean_and_sample', 'project']
 
 # %% ../../nbs/internals/fit/181_reduction.ipynb #84b232a6
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -17,6 +16,7 @@ import numpy as np
 
 from .._base.optional import Values
 from .._base.threads import BLOCK, by_blocks
+from .._checks import quietly
 
 # %% ../../nbs/internals/fit/181_reduction.ipynb #b4ee819d
 @dataclass(frozen=True, eq=False)
@@ -132,9 +132,8 @@ def map_reduce(
             merged = [dask.delayed(call)(nodes[1], *pair) for pair in pairs]
             level = merged + level[2 * len(merged) :]
         roots.append(level[0])
-    with warnings.catch_warnings():
-        # Scattering, which Dask suggests, would lose the arguments along with a worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    # Scattering, which Dask suggests, would lose the arguments along with a worker.
+    with quietly("Sending large graph"):
         return list(dask.compute(*roots))
 
 # %% ../../nbs/internals/fit/181_reduction.ipynb #ff09a9c2

@@ -6,13 +6,13 @@
 __all__ = ['train']
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #8c123c59
-import sys
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from .._base.tasks import shows_progress
 from .._checks import warn
 from .calibration import Candidate, Spectra, Variances, descending, measure
 from .chain import Chain
@@ -35,12 +35,6 @@ from ..models import Network, make_basis, spread
 from ..operator import Operator, apply_threshold
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #0802ca4b
-def _shows_progress(settings: Settings) -> bool:
-    if settings.verbose == "auto":
-        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return bool(settings.verbose)
-
-
 def _in_memory(values: Any, purpose: str) -> np.ndarray:
     check_memory(
         4 * values.nbytes, f"{purpose}, which needs all fields in memory,", "Use fewer fields."
@@ -78,7 +72,10 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
     fills = None
     if has_gaps := bool(np.isnan(sketch.mean).any()):
         fields = replace(fields, values=_in_memory(fields.values, "A fit with gaps"))
-        options: dict[str, Any] = {"device": settings.device, "verbose": _shows_progress(settings)}
+        options: dict[str, Any] = {
+            "device": settings.device,
+            "verbose": shows_progress(settings.verbose),
+        }
         predicted, drawn = complete(fields.values, weights, *space, rng, **options)
         if settings.tries_local:
             options["insist"] = settings.residual == "local"
@@ -134,7 +131,7 @@ def _fit_network(
     points = torch.tensor(data.interpolator.points, device=settings.device)
     options: dict[str, Any] = {
         "joint": settings.fit_mean == "joint",
-        "verbose": _shows_progress(settings),
+        "verbose": shows_progress(settings.verbose),
     }
     if settings.solver == "paper":
         values = _in_memory(data.predicted, "solver='paper'")
@@ -163,7 +160,7 @@ def _fit_bases(
     """The candidates by architecture, and the spectra of plain PCA."""
     candidates, auto = {}, settings.architecture == "auto"
     if settings.architecture == "multiscale" or (auto and not settings.needs_network):
-        options = settings.n_basis, settings.calibrate, _shows_progress(settings)
+        options = settings.n_basis, settings.calibrate, shows_progress(settings.verbose)
         candidates["multiscale"], pca = fit_multiscale(
             data.folds, data.lattice, data.interpolator, *options
         )

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.optional import is_instance, require
+from .._base.threads import NETCDF_LOCK
 from . import interface as io
 from .file_kinds import file_kind
 from .xarray.missing import decode
@@ -85,7 +86,8 @@ def _read_variable(variable: Any) -> ArrayLike:
         mask, scale = getattr(variable, "mask", True), getattr(variable, "scale", True)
         variable.set_auto_maskandscale(False)
         try:
-            values = variable[:]
+            with NETCDF_LOCK:
+                values = variable[:]
         finally:
             variable.set_auto_mask(mask), variable.set_auto_scale(scale)
         attrs = {name: getattr(variable, name) for name in variable.ncattrs()}

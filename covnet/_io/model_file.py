@@ -17,12 +17,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._checks import check_weights
 from .._gauss.residual import TAPERS, Residual
 from .array import npy_header
 from .atomic import atomic_path
+from .xarray.variables import split
 from .._space.geometry import Chart
 from .._space.interpolation import Interpolator
-from ..domain import Domain, check_memory
+from .._steps import anomalies, chain
+from ..domain import Domain, Fields, check_memory
 from ..models import Multiscale, Network
 from ..operator import Operator
 
@@ -39,6 +42,11 @@ def _plain(value: object) -> object:
     if isinstance(value, torch.device):
         return str(value)
     raise TypeError(f"A {type(value).__name__} cannot be saved in a model file.")
+
+
+def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, int]:
+    starts = {name: zlib.crc32(str(array.shape).encode()) for name, array in arrays.items()}
+    return {name: zlib.crc32(array.tobytes(), starts[name]) for name, array in arrays.items()}
 
 
 def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[str, Any]) -> None:
@@ -59,7 +67,6 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
     if operator.mean_coefficients is not None:
         tensors["mean_coefficients"] = operator.mean_coefficients
     arrays: dict = {
-        "metadata": np.frombuffer(json.dumps(metadata, default=_plain).encode(), dtype=np.uint8),
         "eigenvalues": operator.eigenvalues,
         "mean": operator.mean_values,
         "residual": operator.residual_values,
@@ -72,8 +79,9 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
     }
     if objects := [name for name, array in arrays.items() if array.dtype.hasobject]:
         raise TypeError(f"{objects} hold Python objects, which a model file cannot.")
+    text = json.dumps(metadata | {"checksums": _checksums(arrays)}, default=_plain)
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, metadata=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 # %% ../../nbs/internals/io/215_model_file.ipynb #9a57db69
 def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
@@ -136,8 +144,6 @@ def _check_local(local: Residual, size: int) -> None:
         or local.axes.dtype.kind != "i"
     ):
         raise ValueError("the arrays of its local residual do not fit together")
-    if not all(np.isfinite(getattr(local, key)).all() for key in _LOCAL):
-        raise ValueError("its local residual holds numbers that are not finite")
     if (
         min(local.amplitudes.min(), local.axes.min()) < 0
         or min(local.ranges.min(), local.white.min()) <= 0
@@ -149,8 +155,54 @@ def _check_fills(fills: dict[str, np.ndarray]) -> None:
     marks, values, std = (fills[key] for key in ("marks", "values", "std"))
     if marks.shape[1:] != (5,) or not values.shape == std.shape == (marks[:, -1].sum(),):
         raise ValueError("its filled gaps do not fit together")
-    if not all(np.isfinite(array).all() for array in fills.values()):
-        raise ValueError("its filled gaps hold numbers that are not finite")
+
+
+def _check_domain(domain: Domain) -> None:
+    """Raise a ValueError unless a domain has what its steps and the way back to its input need."""
+    form, arrays, (n_locations, n_dims) = domain.form, domain.arrays, domain.locations.shape
+    size, climatology = math.prod(domain.shape), anomalies.fitted(domain)
+
+    def need(name: str, *shape: int, below: int | None = None, finite: bool = True) -> None:
+        array = arrays[name]
+        sound = array.shape == shape and (not finite or np.isfinite(array).all())
+        if not sound or (below and not np.isin(array, np.arange(below)).all()):
+            raise ValueError(f"its entry domain.{name} does not fit its domain")
+
+    check_weights(domain.weights, n_locations)
+    chain.describe(domain)
+    if climatology or "climatology" in arrays:
+        need("climatology", len(arrays["climatology"]), size, finite=False)
+        if not (climatology and np.isfinite(arrays["climatology"][:, domain.index]).all()):
+            raise ValueError("its climatology is not whole")
+        field = Fields(np.zeros((1, n_locations)), domain, np.array(["2000"], "M8[ns]"))
+        climatology.undo(field.values, field, False)  # each term must have its coefficients
+    if unseen := _under("unseen.", arrays):
+        need("unseen.index", len(unseen["locations"]), below=size)
+        need("unseen.locations", len(unseen["index"]), n_dims)
+    if form.voxels or (form.mesh and form.mesh.volume_shape):
+        need("affine", 4, 4)
+    if "anatomy" in arrays:
+        need("anatomy", *domain.shape)
+    if mesh := form.mesh:
+        need("points", n_points := sum(n or cells for _, n, cells in mesh.parts), 3)
+        need("faces", len(mesh.faces), 3, below=n_points)
+        need("edges", len(mesh.edges), 2, below=n_points)
+        need("point", size, below=n_points)
+        need("place", size, below=max(n_points, math.prod(mesh.volume_shape)))
+        need("unfolded", size, 7)
+    if form.variables:
+        for _, part in split(domain):
+            _check_domain(part)
+    elif form.coordinates:
+        sizes = dict(zip(form.coordinates.dims, form.coordinates.sizes, strict=True))
+        for i, entry in enumerate(form.coordinates.coords):
+            need(f"coord_{i}", *(sizes[dim] for dim in entry["dims"]), finite=False)
+
+
+def _check_entries(arrays: dict[str, np.ndarray]) -> None:
+    for name, array in arrays.items():
+        if not (name.startswith("domain.") or np.isfinite(array).all()):
+            raise ValueError(f"its entry {name} holds numbers that are not finite")
 
 
 def _check(operator: Operator) -> None:
@@ -166,12 +218,13 @@ def _check(operator: Operator) -> None:
     if domain.index.min() < 0 or domain.index.max() >= size:
         raise ValueError("its locations lie outside its grid")
     check_memory(size, "The model file's grid", "Check that the file is not damaged.")
+    _check_domain(domain)
     if operator.local:
         _check_local(operator.local, len(domain.index))
     if operator.fills:
         _check_fills(operator.fills)
     first = domain.locations[:1]
-    numbers = [*columns, operator.loadings(first)]
+    numbers = [np.array([operator.noise, operator.common]), domain.scales, operator.loadings(first)]
     numbers += [] if operator.mean_coefficients is None else [operator.mean(first)]
     if not all(np.isfinite(array).all() for array in numbers):
         raise ValueError("it holds numbers that are not finite")
@@ -180,7 +233,7 @@ def _check(operator: Operator) -> None:
 # What zipfile, NumPy, json and torch raise between them on bytes that make no sense.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, TokenError, SyntaxError),
-    *(ValueError, LookupError, TypeError, RuntimeError, OverflowError),
+    *(ValueError, LookupError, TypeError, AttributeError, RuntimeError, OverflowError),
 )
 
 
@@ -192,10 +245,12 @@ def read_model(
         try:
             with zipfile.ZipFile(file) as archive:
                 arrays = _read_arrays(archive)
-            metadata = json.loads(arrays["metadata"].tobytes())
+            metadata = json.loads(arrays.pop("metadata").tobytes())
             if metadata["format"] <= FORMAT:
-                operator = _build(arrays, metadata, device)
-                _check(operator)
+                _check_entries(arrays)
+                _check(operator := _build(arrays, metadata, device))
+                if lost := metadata.get("checksums", {}).items() - _checksums(arrays).items():
+                    raise ValueError(f"its entry {min(lost)[0]} is not the one that was saved")
                 return operator, dict(metadata["notes"])
         except _DAMAGE as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -24,7 +24,8 @@ _LANDMARKS = 32  # on a hemisphere, more change nothing
 def _graph(points: np.ndarray, edges: np.ndarray) -> csr_array:
     """The symmetric matrix of the lengths of edges (E, 2)."""
     lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
-    half = csr_array((np.maximum(lengths, 1e-30), tuple(edges.T)), shape=(len(points),) * 2)
+    ends = tuple(edges.T.astype(np.int32))  # before 1.15, SciPy's paths take no wider indices
+    half = csr_array((np.maximum(lengths, 1e-30), ends), shape=(len(points),) * 2)
     return half + half.T
 
 

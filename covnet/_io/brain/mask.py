@@ -6,14 +6,13 @@
 __all__ = ['find_brain', 'check_run', 'shared_locations']
 
 # %% ../../../nbs/internals/io/brain/266_mask.ipynb #b3704b14
-import warnings
 from collections.abc import Sequence
 
 import nibabel as nib
 import numpy as np
 from scipy.ndimage import binary_fill_holes
 
-from ..._checks import warn
+from ..._checks import quietly, warn
 from ..._steps.runs import Run, Survey
 from ...domain import Domain
 
@@ -22,7 +21,7 @@ def _bright_part(mean: np.ndarray, bright: np.ndarray, grid: Domain) -> np.ndarr
     from nilearn.masking import compute_epi_mask
 
     affine = grid.form.voxels and grid.form.voxels.affine
-    with warnings.catch_warnings(action="ignore"):  # an empty mask is dealt with below
+    with quietly():  # an empty mask is dealt with below
         mask = compute_epi_mask(nib.Nifti1Image(grid.expand(mean), affine))
     brain = np.asarray(mask.dataobj, bool).ravel()
     return brain if (brain & bright).sum() > 0.5 * max(bright.sum(), brain.sum()) else bright

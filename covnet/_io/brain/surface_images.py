@@ -88,7 +88,7 @@ def restore(domain: Domain, values: np.ndarray) -> object:
     images = [
         _gifti(np.atleast_2d(own), part.name)
         if form == "gifti"
-        else nib.MGHImage(own.T[:, None, None], np.eye(4))
+        else nib.MGHImage(own.T[:, None, None], np.eye(4), extra={"structure": part.name})
         for part, (*_, own) in zip(parts_of(domain), sides, strict=True)
     ]
     return images if len(images) > 1 else images[0]
@@ -100,7 +100,7 @@ def save(maps: nib.Cifti2Image | nib.GiftiImage | nib.MGHImage | list, stem: Pat
         return nib.save(maps, f"{stem}.dscalar.nii")
     images = maps if isinstance(maps, list) else [maps]
     for image, (letter, side) in zip(images, [(".L", LEFT), (".R", RIGHT)], strict=False):
-        letter, side = (letter, side) if len(images) > 1 else ("", "")
+        letter, side = (letter, side) if len(images) > 1 else ("", image.extra.get("structure", ""))
         if isinstance(image, nib.MGHImage):
             image = _gifti(np.asarray(image.dataobj).reshape(image.shape[0], -1).T, side)
         nib.save(image, f"{stem}{letter}.func.gii")
@@ -120,6 +120,7 @@ def with_values(series: Series, values: np.ndarray, same_quantity: bool) -> obje
     arrays, rows = [], values.astype(np.float32)
     for old in image.darrays:
         new, rows = np.split(rows, [old.data.size // len(old.data)])
-        about = {"intent": old.intent, "meta": old.meta} if same_quantity else {}
+        place = {key: text for key, text in old.meta.items() if key.startswith("Anatomical")}
+        about = {"intent": old.intent, "meta": old.meta} if same_quantity else {"meta": place}
         arrays.append(GiftiDataArray(new.T.reshape(old.data.shape), **about))
     return nib.GiftiImage(meta=image.meta, darrays=arrays)

@@ -6,8 +6,12 @@
 __all__ = ['read', 'rewrite']
 
 # %% ../../../nbs/internals/io/tables/221_workbook.ipynb #2739a2d3
+import re
 import zipfile
+from io import BytesIO
 from pathlib import Path
+from typing import cast
+from xml.dom.minidom import Document, Element, parseString
 
 import numpy as np
 import pandas as pd
@@ -46,27 +50,105 @@ def read(path: Path, var: str | None) -> tuple[Table, str]:
     table.frame.attrs |= {"sheet": name} if name == var else {}
     return table, str(name)
 
+# %% ../../../nbs/internals/io/tables/221_workbook.ipynb #7f91fe48
+_TYPES = (
+    b"openxmlformats-officedocument.spreadsheetml.sheet.main",
+    b"ms-excel.sheet.macroEnabled.main",
+)
+
+
+def _below(parent: Element, name: str) -> list[Element]:
+    return list(parent.getElementsByTagNameNS("*", name))
+
+
+def _add(parent: Element, name: str, before: Element | None = None, **attributes: str) -> Element:
+    document, prefix = (
+        cast(Document, parent.ownerDocument),
+        f"{parent.prefix}:" * bool(parent.prefix),
+    )
+    child = document.createElementNS(parent.namespaceURI, prefix + name)
+    for key, text in attributes.items():
+        child.appendChild(document.createTextNode(text)) if key == "text" else child.setAttribute(
+            key, text
+        )
+    return parent.insertBefore(child, before)
+
+
+def _grid(sheet: Element) -> dict[int, tuple[Element, dict[int, Element]]]:
+    """Each row and its cells, by their numbers. Cells that shared a formula get their own."""
+    shared: dict = {}
+    rows, line, utils = {}, 0, require("openpyxl.utils.cell")
+    for row in _below(sheet, "row"):
+        line, column, cells = int(row.getAttribute("r") or line + 1), 0, {}
+        for cell in _below(row, "c"):
+            place = cell.getAttribute("r") or f"{utils.get_column_letter(column + 1)}{line}"
+            cells[column := utils.coordinate_to_tuple(place)[1]] = cell
+            for formula in (f for f in _below(cell, "f") if f.getAttribute("t") == "shared"):
+                text = "=" + getattr(formula.firstChild, "data", "")
+                first = require("openpyxl.formula.translate").Translator(text, place)
+                own = shared.setdefault(formula.getAttribute("si"), first).translate_formula(place)
+                _add(cell, "f", formula, text=own[1:])
+                cell.removeChild(formula)
+        rows[line] = row, cells
+    return rows
+
+
+def _put(row: Element, cells: dict[int, Element], column: int, value: object) -> None:
+    """Give a cell a number or a text, which is never taken for a formula. It keeps its style."""
+    old, later = cells.get(column), min((j for j in cells if j > column), default=0)
+    kind, style = "inlineStr" if isinstance(value, str) else "n", old and old.getAttribute("s")
+    cell = cells[column] = _add(row, "c", cells.get(later), t=kind, **{"s": style} if style else {})
+    if old:
+        row.removeChild(old)
+    if isinstance(value, str):
+        _add(_add(cell, "is"), "t", text=value)
+    elif pd.notna(value):
+        _add(cell, "v", text=str(value))
+
+
+def _edit(sheet: Element, table: Table, frame: pd.DataFrame) -> None:
+    rows, (numeric, new, changed), last = _grid(sheet), changes(table, frame), table.lines[-1]
+    for i, j in np.argwhere(changed):
+        _put(*rows[table.lines[i]], table.margin + numeric[j] + 1, new[i, j])
+    further, end = frame.iloc[len(table.frame) :], rows[last][0]
+    rows = {line + len(further) * (line > last): row for line, row in rows.items()}
+    # A further row names a date and a station that earlier rows name, and copies their cells.
+    seen = [dict(zip(part, table.lines, strict=True)) for _, part in table.frame.items()]
+    data, after = cast(Element, end.parentNode), cast(Element, end.nextSibling)
+    for line, values in enumerate(further.astype(object).to_numpy(), last + 1):
+        row, cells = rows[line] = _add(data, "row", after), {}
+        for j, value in enumerate(values):
+            if model := rows[seen[j].get(value, last)][1].get(column := table.margin + j + 1):
+                cells[column] = row.appendChild(cast(Element, model.cloneNode(True)))
+            if not model or value not in seen[j] or _below(model, "f"):
+                _put(row, cells, column, value)
+    for line, (row, cells) in rows.items():
+        row.setAttribute("r", str(line))
+        for column, cell in cells.items():
+            cell.setAttribute("r", f"{require('openpyxl.utils').get_column_letter(column)}{line}")
+
 
 def rewrite(source: Path, var: str | None, frame: pd.DataFrame, target: Path) -> None:
     """Copy a workbook, with the numbers of `frame` where they differ, and with its further rows."""
     table, name = read(source, var)
-    with (
-        reading(source, "an .xlsx workbook", zipfile.BadZipFile, KeyError),
-        source.open("rb") as file,
-    ):
-        book = require("openpyxl").load_workbook(file, keep_vba=target.suffix.lower() == ".xlsm")
-    sheet, (numeric, new, changed) = book[name], changes(table, frame)
-    for i, j in np.argwhere(changed):
-        cell = sheet.cell(table.lines[i], table.margin + numeric[j] + 1)
-        cell.value = None if np.isnan(new[i, j]) else new[i, j]
-    further = frame.iloc[len(table.frame) :].astype(object).to_numpy()
-    if len(further):
-        sheet.insert_rows(table.lines[-1] + 1, len(further))
-    for (i, j), value in np.ndenumerate(further):
-        cell = sheet.cell(table.lines[-1] + 1 + i, table.margin + j + 1)
-        model = sheet.cell(table.lines[-1], cell.column)
-        dated = model.is_date and isinstance(value, str) and value
-        cell.value = None if pd.isna(value) else pd.Timestamp(value) if dated else value
-        cell.number_format = model.number_format
-        cell.data_type = "s" if isinstance(cell.value, str) else cell.data_type  # never a formula
-    book.save(target)
+    with reading(source, "an .xlsx workbook", zipfile.BadZipFile, KeyError):
+        with zipfile.ZipFile(source) as archive:
+            parts = {part: archive.read(part) for part in archive.namelist()}
+        book = require("openpyxl.reader.excel").ExcelReader(BytesIO(source.read_bytes()))
+        book.read_manifest(), book.read_workbook()
+        part = {sheet.name: link.target for sheet, link in book.parser.find_sheets()}[name]
+    _edit(cast(Element, (sheet := parseString(parts[part])).documentElement), table, frame)
+    parts[part] = re.sub(
+        rb'<(\w+:)?dimension [^>]*/>| spans="[\d: ]*"(?=[^<]*>)', b"", sheet.toxml("utf-8")
+    )
+    again = rb"<(\w+:)?calcPr\b(?![^>]*fullCalcOnLoad)", rb'\g<0> fullCalcOnLoad="1"'
+    parts["xl/workbook.xml"] = re.sub(*again, parts["xl/workbook.xml"])
+    # The list of the cells that hold formulas may be out of date, and only .xlsm may have macros.
+    gone = "calcChain" if target.suffix.lower() == ".xlsm" else "calcChain|vbaProject"
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+        for part, content in parts.items():
+            if part in ("[Content_Types].xml", "xl/_rels/workbook.xml.rels"):
+                content = re.sub(f"<[^>]*({gone})[^>]*/>".encode(), b"", content)
+                content = re.sub(b"|".join(_TYPES), _TYPES[gone == "calcChain"], content)
+            if not re.search(gone, part):
+                archive.writestr(part, content)

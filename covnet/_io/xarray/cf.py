@@ -167,4 +167,6 @@ def quantities(dataset: Dataset) -> list[str]:
 def field_variables(dataset: Dataset) -> list[str]:
     """The variables that could be the data."""
     names = [name for name in quantities(dataset) if dataset[name].ndim > 1]
+    flags = {x for name in names for x in described(dataset[name], "ancillary_variables").split()}
+    names = [name for name in names if name not in flags] or names
     return [name for name in names if sample_like(dataset[name])] or names

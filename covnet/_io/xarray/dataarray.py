@@ -93,9 +93,10 @@ def align(data: DataArray, domain: Domain) -> io.Layout:
 
 def as_spread(data: DataArray) -> DataArray:
     """Standard deviations, without the attributes that were true only of the values."""
+    name = data.attrs.get("long_name", data.attrs.get("standard_name"))
     data.attrs = {key: value for key, value in data.attrs.items() if key not in VALUE_KEYS}
-    if "long_name" in data.attrs:
-        data.attrs["long_name"] = f"standard deviation of {data.attrs['long_name']}"
+    if isinstance(name, str):  # a GeoTIFF has one for each band
+        data.attrs["long_name"] = f"standard deviation of {name}"
     return data
 
 # %% ../../../nbs/internals/io/xarray/250_dataarray.ipynb #3ee3179c
@@ -182,14 +183,13 @@ def label(data: DataArray, fields: Fields, scores: np.ndarray) -> DataArray:
 
 
 def _save(maps: DataArray | Dataset, stem: Path) -> None:
-    require("netCDF4")
     maps = maps.reset_index(
         [dim for dim, index in maps.indexes.items() if index.nlevels > 1 and dim in maps.dims]
     )
-    maps = maps.assign_coords(mode=np.arange(maps.sizes["mode"]) + 1)
+    maps = maps.assign_coords(mode=np.arange(maps.sizes["mode"], dtype="i4") + 1)
     if is_instance(maps, "xarray.DataArray"):
-        maps = cast("DataArray", maps).rename(stem.name)
-    maps.to_netcdf(f"{stem}.nc")
+        maps = cast("DataArray", maps).to_dataset(name=stem.name)
+    netcdf_copy.to_netcdf(cast("Dataset", maps), Path(f"{stem}.nc"))
 
 
 def _recognise(X: object) -> str | None:

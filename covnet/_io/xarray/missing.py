@@ -5,14 +5,13 @@
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #7a9d7d7f
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._base.optional import require
-from ..._checks import warn
+from ..._checks import quietly, warn
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -57,7 +56,9 @@ def _markers(data: DataArray) -> list[tuple[float, float]]:
 
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #44e0ea91
 RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
-VALUE_KEYS = ("standard_name", "actual_range", *RANGE_KEYS)  # untrue of a standard deviation
+# These are untrue of a standard deviation.
+VALUE_KEYS: tuple[str, ...] = ("standard_name", "actual_range", "ancillary_variables", *RANGE_KEYS)
+VALUE_KEYS += ("flag_values", "flag_masks", "flag_meanings", "units_metadata")
 
 
 def valid_range(data: DataArray) -> tuple[float, float]:
@@ -118,7 +119,7 @@ def _blank(values: np.ndarray, intervals: list[tuple[float, float]]) -> np.ndarr
 def decode(data: DataArray) -> DataArray:
     """The array unpacked, with NaN for all that is missing, and its valid range unpacked too."""
     if {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"} & set(data.attrs):
-        with warnings.catch_warnings(action="ignore"):  # of several fill values, which is in order
+        with quietly():  # of several fill values, which is in order
             plain = require("xarray").Dataset({"": data.variable})
             plain = require("xarray").decode_cf(plain, decode_times=False, decode_timedelta=False)
         data = require("xarray").DataArray(plain[""].variable, data.coords, name=data.name)

@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..._base.optional import is_instance, require
+from ..._base.threads import NETCDF_LOCK
+from ..._checks import quietly
 from ..file_kinds import file_kind
 from ..interface import choose, reading
 from . import cf
@@ -101,8 +102,8 @@ def opened(source: Any) -> Iterator[list[tuple[str, Dataset]]]:
         return
     library, open_file = ENGINES[kind := file_kind(source)]
     require(library), require("xarray")
-    with ExitStack() as stack:
-        with warnings.catch_warnings(action="ignore"), reading(source, kind, Exception):
+    with NETCDF_LOCK, ExitStack() as stack:
+        with quietly(), reading(source, kind, Exception):
             datasets = open_file(source, stack)
         yield datasets
 
@@ -160,7 +161,8 @@ def take(dataset: Any, name: str | None) -> DataArray:
         remedy = 'Pass xarray.open_dataset(path, chunks="auto"), which is read a chunk at a time.'
         check_memory(data.nbytes, f"The variable {data.name!r} {data.shape}", remedy)
     companions, mapping = _companions(data, dataset), cf.described(data, "grid_mapping")
-    data = _merge_versions(decode(data))
+    with NETCDF_LOCK:  # the values may still be in a file
+        data = _merge_versions(decode(data))
     for projection in mapping.replace(":", " ").split():
         if name is not None and projection in dataset.data_vars:
             # Its value means nothing, and open_mfdataset repeats it for each time.
@@ -185,8 +187,8 @@ def read(source: object, pick: Callable[[dict[str, DataArray], list[str]], str])
         dataset, prefix, name = homes[pick(variables, fields)]
         if not isinstance(source, Path):
             return take(cf.with_coordinates(dataset, name), name)
-        with warnings.catch_warnings(), reading(source, file_kind(source), RuntimeError):
-            warnings.filterwarnings("ignore", "Ambiguous reference date")  # as in "since 1-1-1"
+        old_dates = quietly("Ambiguous reference date")  # as in "since 1-1-1"
+        with old_dates, reading(source, file_kind(source), RuntimeError):
             data = take(cf.with_coordinates(dataset, name), name).load()
     for coord in data.coords.values():
         coord.attrs.pop("bounds", None)  # that variable stays behind

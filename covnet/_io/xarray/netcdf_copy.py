@@ -5,13 +5,16 @@
 # %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #290b5d93
 from __future__ import annotations
 
+import json
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._base.optional import require
+from ..._base.threads import NETCDF_LOCK
 from .. import interface as io
 from ..file_kinds import file_kind
 from . import cf, netcdf
@@ -22,14 +25,58 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 # %% auto #0
-__all__ = ['check_target', 'write']
+__all__ = ['to_netcdf', 'check_target', 'write']
+
+# %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #2ec9ee56
+_MEANINGS = "observed filled still_missing"
+_LISTS = ("ancillary_variables", "coordinates")
+_LINKS = ("bounds", "climatology", "cell_measures", "formula_terms")
+
+
+def _flag(data: DataArray, key: str, source: Path) -> tuple[str, DataArray]:
+    """The key and the values of the flag variable for the filled variable `key` of a file."""
+    with netcdf.opened(source) as datasets:
+        known = {prefix + str(name): x for prefix, ds in datasets for name, x in ds.items()}
+        name = f"{key}_fill_flag"
+        while name in known and known[name].attrs.get("flag_meanings") != _MEANINGS:
+            name += "_"
+    observed = data.variable == netcdf.read_variable(source, key).variable
+    if name in known:
+        observed &= netcdf.read_variable(source, name).variable != 1
+    flag = data.copy(data=(~observed).values.astype("i1") + data.isnull().values)
+    flag.attrs = {"standard_name": "status_flag", "long_name": f"origin of {data.name}"}
+    flag.attrs |= {"flag_values": np.arange(3, dtype="i1"), "flag_meanings": _MEANINGS}
+    return name, flag.rename(name.rpartition("/")[2])
+
+
+def _link(attrs: dict, flag: DataArray) -> None:
+    """Name a flag in the attributes of its variable, and give it the same places."""
+    names = [*str(attrs.get("ancillary_variables", "")).split(), str(flag.name)]
+    attrs["ancillary_variables"] = " ".join(dict.fromkeys(names))
+    flag.attrs |= {key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs}
+
+
+def _unlinked(attrs: dict, absent: Container) -> dict:
+    """Attributes that name none of the `absent` variables."""
+    attrs = dict(attrs)
+    for key in set(attrs) & {*_LISTS, *_LINKS}:
+        names = str(attrs[key]).split()
+        if (kept := [name for name in names if name not in absent]) != names:
+            del attrs[key]
+            attrs |= {key: " ".join(kept)} if kept and key in _LISTS else {}
+    return attrs
+
+
+def _is_twin(name: object, dims: tuple, changed: dict[str, DataArray]) -> bool:
+    """Whether a variable holds other fields, which a file of standard deviations leaves out."""
+    return any(set(x.dims) <= set(dims) and name not in x.coords for x in changed.values())
 
 # %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #2548f3b1
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 def _create(
-    old: netCDF4.Variable, group: netCDF4.Dataset, dtype: np.dtype | type, attrs: dict
+    old: netCDF4.Variable, group: netCDF4.Dataset, name: str, dtype: np.dtype | type, attrs: dict
 ) -> netCDF4.Variable:
     """A variable like `old`, which takes its values as they are to be stored."""
     filters, chunks = old.filters() or {}, old.chunking()
@@ -38,7 +85,7 @@ def _create(
     }
     options |= {"chunksizes": chunks} if isinstance(chunks, list) else {}
     fill = attrs.pop("_FillValue", None)
-    new = group.createVariable(old.name, dtype, old.dimensions, fill_value=fill, **options)
+    new = group.createVariable(name, dtype, old.dimensions, fill_value=fill, **options)
     new.setncatts(attrs)
     for variable in (old, new):
         variable.set_auto_maskandscale(False)
@@ -46,8 +93,29 @@ def _create(
     return new
 
 
-def _replace(old: netCDF4.Variable, group: netCDF4.Dataset, data: DataArray, alone: bool) -> None:
-    attrs = dict(old.__dict__)
+def _stored(old: netCDF4.Variable, data: DataArray) -> np.ndarray:
+    """Values with the dimensions that their variable has in the file."""
+    shaped = data.variable.set_dims(dict(zip(old.dimensions, old.shape, strict=True))).values
+    if "expver" not in old.dimensions:
+        return shaped
+    others = ("expver", *cf.sample_like(data))  # each time goes back to the version that had it
+    space = tuple(i for i, dim in enumerate(old.dimensions) if dim not in others)
+    unused = np.ma.getmaskarray(np.ma.masked_invalid(old[...])).all(space, keepdims=True)
+    unused &= ~np.all(unused, old.dimensions.index("expver"), keepdims=True)
+    return np.where(unused, np.nan, shaped)
+
+
+def _replace(
+    old: netCDF4.Variable,
+    group: netCDF4.Dataset,
+    attrs: dict,
+    data: DataArray,
+    flag: DataArray | None,
+) -> None:
+    """Write filled values with their flag, or standard deviations, which have none."""
+    shaped, alone = _stored(old, data), flag is None
+    if flag is not None:
+        _link(attrs, flag)
     plain = old.dtype.kind == "f" and not set(_PACKING) & set(attrs)
     if alone or not plain:
         stale = ("_FillValue", "missing_value", *_PACKING, *RANGE_KEYS, *VALUE_KEYS * alone)
@@ -55,24 +123,20 @@ def _replace(old: netCDF4.Variable, group: netCDF4.Dataset, data: DataArray, alo
         attrs |= {key: data.attrs[key] for key in (*RANGE_KEYS, "long_name") if key in data.attrs}
     dtype = old.dtype if plain else data.dtype
     attrs |= {key: np.array(attrs[key], dtype) for key in RANGE_KEYS if key in attrs and not plain}
-    shaped = data.variable.set_dims(dict(zip(old.dimensions, old.shape, strict=True))).values
-    if "expver" in old.dimensions:  # each time goes back to the version that had it
-        others = ("expver", *cf.sample_like(data))
-        space = tuple(i for i, dim in enumerate(old.dimensions) if dim not in others)
-        unused = np.ma.getmaskarray(np.ma.masked_invalid(old[...])).all(space, keepdims=True)
-        shaped = np.where(
-            unused & ~np.all(unused, old.dimensions.index("expver"), keepdims=True), np.nan, shaped
-        )
     if "actual_range" in attrs:
         attrs["actual_range"] = np.array([np.nanmin(shaped), np.nanmax(shaped)], dtype)
     marker = attrs.get("_FillValue", attrs.get("missing_value"))
     if marker is None or isinstance(marker, str):
         marker = attrs["_FillValue"] = np.nan
-    _create(old, group, dtype, attrs)[...] = np.where(np.isnan(shaped), np.ravel(marker)[0], shaped)
+    shaped = np.where(np.isnan(shaped), np.ravel(marker)[0], shaped)
+    _create(old, group, old.name, dtype, attrs)[...] = shaped
+    if flag is not None:
+        marks = np.nan_to_num(_stored(old, flag), nan=2)
+        _create(old, group, str(flag.name), np.dtype("i1"), flag.attrs)[...] = marks
 
 
 def _copy_group(
-    old: netCDF4.Dataset, new: netCDF4.Dataset, changed: dict[str, DataArray], alone: bool
+    old: netCDF4.Dataset, new: netCDF4.Dataset, changed: dict[str, DataArray], flags: dict
 ) -> None:
     new.setncatts(old.__dict__)
     for name, dim in old.dimensions.items():
@@ -84,24 +148,96 @@ def _copy_group(
     for name, enum in old.enumtypes.items():
         new.createEnumType(enum.dtype, name, enum.enum_dict)
     types: dict = new.cmptypes | new.vltypes | new.enumtypes
+    keys = {name: f"{old.path}/{name}".lstrip("/") for name in old.variables}
+    others = {name: old[name].dimensions for name, key in keys.items() if key not in changed}
+    absent = [name for name in others if not flags and _is_twin(name, others[name], changed)]
     for name, variable in old.variables.items():
-        data = changed.get(f"{old.path}/{name}".lstrip("/"))
-        if data is not None:
-            _replace(variable, new, data, alone)
-        elif not (alone and any(_is_twin(variable, data) for data in changed.values())):
+        attrs = _unlinked(variable.__dict__, absent)
+        if (key := keys[name]) in changed:
+            _replace(variable, new, attrs, changed[key], flags[key][1] if flags else None)
+        elif name not in absent and key not in dict(flags.values()):
             dtype = types.get(getattr(variable.datatype, "name", None)) or variable.dtype
-            copy = _create(variable, new, dtype, dict(variable.__dict__))
+            copy = _create(variable, new, name, dtype, attrs)
             if variable.size:
                 copy[...] = variable[...]
     for name, group in old.groups.items():
-        _copy_group(group, new.createGroup(name), changed, alone)
+        _copy_group(group, new.createGroup(name), changed, flags)
 
 
-def _is_twin(variable: netCDF4.Variable, data: DataArray) -> bool:
-    """Whether a variable holds other fields, which a file of standard deviations leaves out."""
-    return set(data.dims) <= set(variable.dimensions) and variable.name not in data.coords
+def _copy(source: Path, path: Path, changed: dict[str, DataArray], flags: dict) -> None:
+    library = require("netCDF4")
+    with NETCDF_LOCK, library.Dataset(source) as old:
+        memory = 1 if old.data_model.startswith("NETCDF3") else None
+        new = library.Dataset(path, "w", format=old.data_model, memory=memory)
+        try:
+            _copy_group(old, new, changed, flags)
+        finally:
+            image = new.close()
+    if memory:
+        path.write_bytes(image)
 
-# %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #6458c75e
+# %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #cdd61eda
+_KEPT = ("_FillValue", "missing_value", "units", "calendar", "coordinates", *_PACKING)
+_RESERVED = re.compile(r"_NC\w+|_Netcdf4\w+|CLASS|NAME|(DIMENSION|REFERENCE)_LIST")
+
+
+def _storable(attrs: dict) -> dict:
+    def value(item: object) -> object:
+        items = item if isinstance(item, list | tuple) else [item]
+        numbers = all(
+            not isinstance(x, bool | list) and np.asarray(x).dtype.kind in "iuf" for x in items
+        )
+        plain = items and (numbers or all(isinstance(x, str | bytes) for x in items))
+        return item if plain else json.dumps(item, default=str)
+
+    names = {key: re.sub(r"^\W|[/\0-\x1f]|\s$|^$", "_", str(key)) for key in attrs}
+    return {name: value(attrs[key]) for key, name in names.items() if not _RESERVED.fullmatch(name)}
+
+
+def to_netcdf(dataset: Dataset, path: Path) -> None:
+    """Write a Dataset that came from any format."""
+    require("netCDF4")
+    dataset = dataset.copy()
+    dataset.attrs, dataset.encoding = _storable(dataset.attrs), {}
+    bounds = [cf.described(variable, "bounds") for variable in dataset.variables.values()]
+    for name, variable in dataset.variables.items():
+        keys = (*_KEPT, "dtype") if variable.dtype.kind in "iuf" else ("units", "calendar")
+        encoding = {key: variable.encoding[key] for key in keys if key in variable.encoding}
+        if encoding.get("_FillValue") is not None:
+            encoding.pop("missing_value", None)  # xarray cannot write two that differ
+        if str(encoding.get("units")).startswith("months"):
+            del encoding["units"]
+        if (name in dataset.coords or name in bounds) and not variable.isnull().any():
+            encoding["_FillValue"] = None
+        variable.attrs, variable.encoding = _storable(variable.attrs), encoding
+    with NETCDF_LOCK:
+        dataset.to_netcdf(path)
+
+
+def _convert(source: Path, path: Path, changed: dict[str, DataArray], flags: dict) -> None:
+    with netcdf.opened(source) as datasets:
+        if len(datasets) > 1 and flags:
+            raise ValueError(f"{source} holds several kinds of level. Fill a file with just one.")
+        kept = datasets[0][1] if len(datasets) == 1 else require("xarray").Dataset()
+        absent = [n for n, x in kept.items() if not flags and _is_twin(n, x.dims, changed)]
+        kept, parts = kept.drop_vars(absent), [part.copy(deep=False) for part in changed.values()]
+        for part, (_, flag) in zip(parts, flags.values(), strict=False):
+            _link(part.attrs, flag)
+        for part in [*parts, *dict(flags.values()).values()]:
+            kept[part.name] = part.drop_vars(set(part.coords) & set(kept.variables))
+        for variable in kept.variables.values():
+            variable.attrs = _unlinked(variable.attrs, set(absent) - set(kept.variables))
+        to_netcdf(kept, path)
+
+
+def _write_geotiff(data: DataArray, path: Path) -> None:
+    """GDAL only logs a failed write, and a block that it lost would be read as a gap."""
+    data.rio.write_nodata(np.nan).rio.to_raster(path)
+    with require("rioxarray").open_rasterio(path, cache=False) as written:
+        if not np.array_equal(written.values.ravel(), data.values.ravel(), equal_nan=True):
+            raise OSError("it does not read back as it was written")
+
+
 def check_target(source: Path, target: Path) -> None:
     """Refuse a name for the copy that promises a format which cannot be written."""
     kind, suffix = file_kind(source), target.suffix.lower()
@@ -115,20 +251,11 @@ def write(
 ) -> None:
     """Copy `source` with new values for some variables. Standard deviations are written `alone`."""
     check_target(source, path)
-    parts = io.arrays_in(data)
-    changed = {part.encoding.get("key", part.name): part for part in parts}
-    if (kind := file_kind(source)) == "NetCDF":
-        library = require("netCDF4")
-        with (
-            library.Dataset(source) as old,
-            library.Dataset(path, "w", format=old.data_model) as new,
-        ):
-            return _copy_group(old, new, changed, alone)
-    if kind == "GeoTIFF" and not path.suffix.lower().startswith(".nc"):
-        return parts[0].rio.write_nodata(np.nan).rio.to_raster(path)
-    require("netCDF4")
-    with netcdf.opened(source) as datasets:
-        if len(datasets) > 1 and not alone:
-            raise ValueError(f"{source} holds several kinds of level. Fill a file with just one.")
-        kept = require("xarray").Dataset() if alone else datasets[0][1].drop_encoding()
-        kept.assign({part.name: part for part in parts}).to_netcdf(path)
+    changed = {part.encoding.get("key", part.name): part for part in io.arrays_in(data)}
+    if (kind := file_kind(source)) == "GeoTIFF" and not path.suffix.lower().startswith(".nc"):
+        return _write_geotiff(next(iter(changed.values())), path)
+    if alone:
+        for part in changed.values():
+            part.attrs = {"long_name": f"standard deviation of {part.name}"} | part.attrs
+    flags = {} if alone else {key: _flag(part, key, source) for key, part in changed.items()}
+    (_copy if kind == "NetCDF" else _convert)(source, path, changed, flags)
