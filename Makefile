@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 # Two workers with one thread each are faster here than one worker with two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 EXTRAS := netcdf,dask,grib,zarr,geotiff,excel,maps,dev,studies
-# Each `name>=version` of what users install, as `name==version`. torch keeps its pin.
+# Each `name>=version` of what users install, as `name==version`. torch is dealt with below.
 FLOORS = $(shell sed '/^dev /,$$d' settings.ini | grep -o '[^ ]*>=[0-9.]*' | grep -v ^torch | sed 's/>=/==/')
 
 .PHONY: demo test test-slow test-oldest lint docs export benchmark study
@@ -52,6 +52,12 @@ $(BIN)/python:
 	touch $@ .venv/core
 
 .venv/oldest/done: settings.ini constraints.txt
+ifdef OLD_TORCH  # a Python that has a CPU build of the lowest torch
+	$(OLD_TORCH) -c "import torch"
+	$(OLD_TORCH) -m venv --clear --system-site-packages $(@D)
+else
 	$(PYTHON) -m venv --clear $(@D)
-	$(INSTALL:$(BIN)/%=$(@D)/bin/%) ".[$(EXTRAS)]" $(FLOORS:%="%")
+endif
+	$(@D)/bin/python -m pip install --quiet $(if $(OLD_TORCH),,--constraint constraints.txt) \
+		--editable ".[$(EXTRAS)]" $(sort $(FLOORS:%="%"))
 	touch $@

@@ -1,5 +1,8 @@
 """Covariance networks: the covariance of random fields without the dense matrix."""
 
+# These cannot be loaded once the main thread has ended, and another thread may need them then.
+import concurrent.futures.process  # noqa: F401
+import concurrent.futures.thread  # noqa: F401
 import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -11,10 +11,12 @@ import joblib
 import numpy as np
 import pytest
 import xarray as xr
+from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import covnet
 from covnet import CovNet, CovNetCV
+from covnet._base.tasks import run_tasks
 from covnet.cli import main
 
 X = np.random.default_rng(0).normal(size=(30, 6, 6)).cumsum(1)
@@ -42,24 +44,27 @@ def test_threads_read_netcdf_and_outlive_the_main_one(tmp_path):
     data = xr.DataArray(X, dims=("time", "y", "x"), name="t")
     data.to_netcdf(tmp_path / "a.nc", encoding={"t": {"zlib": True}})
     code = """if True:
-        import sys, threading, numpy as np, torch
-        from concurrent.futures import ThreadPoolExecutor
-        from covnet import CovNet
-
-        right = (model := CovNet("multiscale").fit(sys.argv[1])).transform(sys.argv[1])
-        with ThreadPoolExecutor(4) as pool:
-            print(all(x.equals(right) for x in pool.map(model.transform, sys.argv[1:] * 60)))
+        import sys, threading, covnet
 
         def late():
             threading.main_thread().join()
-            X = np.random.default_rng(0).normal(size=(12, 100, 100)).cumsum(1)
-            print(CovNet("multiscale", residual="white").fit(X).n_fields_)
+            import numpy as np, torch
 
-        torch.set_num_threads(2)
+            torch.set_num_threads(2)
+            X = np.random.default_rng(0).normal(size=(12, 100, 100)).cumsum(1)
+            print(covnet.CovNet("multiscale", residual="white").fit(X).n_fields_)
+
+            model, same = covnet.CovNet("multiscale").fit(path := sys.argv[1]), []
+            right = model.transform(path)
+            read = lambda: same.extend([model.transform(path).equals(right) for _ in range(15)])
+            threads = [threading.Thread(target=read) for _ in range(4)]
+            [thread.start() for thread in threads], [thread.join() for thread in threads]
+            print(sum(same))
+
         threading.Thread(target=late).start()
     """
     done = subprocess.run([sys.executable, "-c", code, tmp_path / "a.nc"], capture_output=True)
-    assert (done.returncode, done.stdout.split()) == (0, [b"True", b"12"]), done.stderr
+    assert (done.returncode, done.stdout.split()) == (0, [b"12", b"60"]), done.stderr
 
 
 def test_a_windowed_program_has_no_streams(tmp_path, monkeypatch):
@@ -67,6 +72,8 @@ def test_a_windowed_program_has_no_streams(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stderr", None)
     monkeypatch.setattr(sys, "stdout", None)
     assert CovNetCV({"architecture": ["multiscale"]}, 2, verbose=True).fit(X).n_fields_ == 30
+    get_reusable_executor().shutdown()  # so that a process has to be started
+    assert list(run_tasks(pow, [(2, 3), (3, 2)], 2, "auto")) == [8, 9] and sys.stderr is None
     line = ["fill", str(tmp_path / "a.npy"), "--architecture", "multiscale", "-o"]
     assert [main([*line, str(tmp_path / name)]) for name in ("b.npy", "b.csv")] == [0, 1]
 

@@ -262,7 +262,7 @@ def test_files_follow_the_cf_conventions(name):
         assert "standard_name" not in spread["sst"].ncattrs()
 
 
-def test_json_attributes_become_text():
+def test_what_zarr_holds_and_netcdf_cannot_is_converted():
     odd = {
         "draft": True,
         "none": None,
@@ -273,11 +273,13 @@ def test_json_attributes_become_text():
     odd |= {"empty": [], "huge": 10**30}
     data = cube(**odd).assign_attrs(odd | {"a/b": 1, "_NCProperties": "x", "pair": [1, 2.5]})
     data["x"].attrs["regular"] = True
+    data["depth"] = "x", np.arange(5, dtype="f2")
     data.to_zarr("a.zarr", consolidated=False)
     maps("a.zarr")
     filled = xr.load_dataset(copy("a.zarr", "b.nc")[0])
     for attrs in (filled.attrs, filled.sst.attrs):
         assert {key: json.loads(attrs[key]) for key in odd} == odd
+    assert_array_equal(filled.depth, range(5))
     assert filled.attrs["a_b"] == 1 and list(filled.attrs["pair"]) == [1, 2.5]
 
 

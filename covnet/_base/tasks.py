@@ -8,7 +8,8 @@ __all__ = ['shows_progress', 'run_tasks', 'cluster']
 # %% ../../nbs/internals/base/110_tasks.ipynb #56f029d8
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from io import StringIO
 from typing import TypeVar
 
 from joblib import Parallel, delayed, parallel_config
@@ -36,12 +37,16 @@ def run_tasks(
     ordered: bool = True,
 ) -> Iterator[_Result]:
     """Yield ``function(*task)`` for each task, with a progress bar."""
-    on_cluster = n_jobs != 1 and has_client()
-    with parallel_config(backend="dask", n_jobs=-1) if on_cluster else nullcontext():
+    auto, show = verbose == "auto", shows_progress(verbose)
+    with ExitStack() as stack:
+        if n_jobs != 1 and has_client():
+            stack.enter_context(parallel_config(backend="dask", n_jobs=-1))
+        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+            if stream is None:  # joblib flushes both before it starts a process
+                stack.enter_context(redirect(StringIO()))
         return_as = "generator" if ordered else "generator_unordered"
         parallel = Parallel(n_jobs, return_as=return_as, batch_size=1, mmap_mode="c")
         results = parallel(delayed(function)(*task) for task in tasks)
-        auto, show = verbose == "auto", shows_progress(verbose)
         yield from tqdm(results, total=len(tasks), disable=not show, delay=2 * auto, leave=not auto)
 
 # %% ../../nbs/internals/base/110_tasks.ipynb #0aab4137

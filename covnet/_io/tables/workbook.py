@@ -58,7 +58,7 @@ _TYPES = (
 
 
 def _below(parent: Element, name: str) -> list[Element]:
-    return list(parent.getElementsByTagNameNS("*", name))
+    return [x for x in parent.childNodes if isinstance(x, Element) and x.localName == name]
 
 
 def _add(parent: Element, name: str, before: Element | None = None, **attributes: str) -> Element:
@@ -78,7 +78,7 @@ def _grid(sheet: Element) -> dict[int, tuple[Element, dict[int, Element]]]:
     """Each row and its cells, by their numbers. Cells that shared a formula get their own."""
     shared: dict = {}
     rows, line, utils = {}, 0, require("openpyxl.utils.cell")
-    for row in _below(sheet, "row"):
+    for row in _below(_below(sheet, "sheetData")[0], "row"):
         line, column, cells = int(row.getAttribute("r") or line + 1), 0, {}
         for cell in _below(row, "c"):
             place = cell.getAttribute("r") or f"{utils.get_column_letter(column + 1)}{line}"
@@ -122,10 +122,11 @@ def _edit(sheet: Element, table: Table, frame: pd.DataFrame) -> None:
                 cells[column] = row.appendChild(cast(Element, model.cloneNode(True)))
             if not model or value not in seen[j] or _below(model, "f"):
                 _put(row, cells, column, value)
+    letters = require("openpyxl.utils").get_column_letter
     for line, (row, cells) in rows.items():
         row.setAttribute("r", str(line))
         for column, cell in cells.items():
-            cell.setAttribute("r", f"{require('openpyxl.utils').get_column_letter(column)}{line}")
+            cell.setAttribute("r", f"{letters(column)}{line}")
 
 
 def rewrite(source: Path, var: str | None, frame: pd.DataFrame, target: Path) -> None:

@@ -203,6 +203,8 @@ def to_netcdf(dataset: Dataset, path: Path) -> None:
     for name, variable in dataset.variables.items():
         keys = (*_KEPT, "dtype") if variable.dtype.kind in "iuf" else ("units", "calendar")
         encoding = {key: variable.encoding[key] for key in keys if key in variable.encoding}
+        if variable.dtype == np.float16:  # NetCDF has no such type
+            encoding["dtype"] = np.float32
         if encoding.get("_FillValue") is not None:
             encoding.pop("missing_value", None)  # xarray cannot write two that differ
         if str(encoding.get("units")).startswith("months"):
