@@ -1149,6 +1149,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                 'covnet/_io/xarray/cf.py'),
                                       'covnet._io.xarray.cf.find_rotated': ( 'internals/io/xarray/cf.html#find_rotated',
                                                                              'covnet/_io/xarray/cf.py'),
+                                      'covnet._io.xarray.cf.flags_among': ( 'internals/io/xarray/cf.html#flags_among',
+                                                                            'covnet/_io/xarray/cf.py'),
                                       'covnet._io.xarray.cf.is_member': ( 'internals/io/xarray/cf.html#is_member',
                                                                           'covnet/_io/xarray/cf.py'),
                                       'covnet._io.xarray.cf.is_time': ('internals/io/xarray/cf.html#is_time', 'covnet/_io/xarray/cf.py'),

@@ -345,7 +345,9 @@ def test_the_versions_of_an_era5_download_are_merged(tmp_path):
         refill(path, fields.domain, np.zeros((40, 48))), None, path, tmp_path / "b.nc", False
     )
     expected = split.fillna(0).where(split.notnull().any(["lat", "lon"]))
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "b.nc")[expected.name], expected)
+    xr.testing.assert_equal(
+        xr.load_dataarray(tmp_path / "b.nc").drop_vars(f"{data.name}_fill_flag"), expected
+    )
 
 
 def test_a_short_record_with_gaps_should_be_filled_before_its_anomalies():

@@ -284,7 +284,9 @@ def test_a_copy_keeps_all_else(tmp_path):
 
     with netCDF4.Dataset(path) as old, netCDF4.Dataset(tmp_path / "b.nc") as new:
         assert str(old) == str(new).replace(", int8 t_fill_flag(time, lat, lon)", "")
-        assert str(old["t"]) == str(new["t"]).replace("    ancillary_variables: t_fill_flag\n", "")
+        assert str(old["t"]) == "\n".join(
+            x for x in str(new["t"]).split("\n") if "fill_flag" not in x
+        )
         assert new["t"].filters()["zlib"]
         assert_array_equal(new["t"][:], VALUES)
         assert_array_equal(new["first/field/t"][:], VALUES[0])

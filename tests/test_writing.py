@@ -23,6 +23,7 @@ from openpyxl.chart import LineChart
 from covnet import CovNet, load
 from covnet._app import result_files
 from covnet._base.signals import interruptible
+from covnet._checks import quietly
 from covnet._io.formats import as_fields
 from covnet._io.results import like, refill, save_modes
 from covnet.cli import main
@@ -220,12 +221,18 @@ def test_a_filled_file_says_which_values_are_estimates(name):
         ]
         assert flag.flag_meanings == "observed filled still_missing"
         assert_array_equal(flag[:], expected)
-    assert as_fields(filled).domain.form.var == "sst"
+    assert_array_equal((opened := xr.load_dataarray(filled)).sst_fill_flag, expected)
+    for X in (filled, opened, opened.to_dataset(), [filled, Path(name)]):
+        with quietly("The parts overlap"):
+            form = as_fields(X).domain.form
+        assert form.var == "sst" and {x["name"] for x in form.coordinates.coords} == {"x", "y"}
 
-    again = xr.load_dataset(copy(filled, "c.nc")[0])
-    assert set(again) == {"sst", "sst_fill_flag"}
-    assert again.sst.ancillary_variables == "sst_fill_flag"
+    if name == "a.zarr":
+        opened.drop_encoding().to_zarr(filled := "b.zarr", consolidated=False)
+    again, std = map(xr.load_dataarray, copy(filled, "c.nc"))
+    assert again.ancillary_variables == again.encoding["coordinates"] == "sst_fill_flag"
     assert_array_equal(again.sst_fill_flag, GAPS)
+    assert set(std.coords) == set(std.dims)
 
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 # %% auto #0
 __all__ = ['GEOGRAPHIC', 'is_time', 'numbers', 'counts', 'described', 'find_geographic', 'find_rotated', 'is_member',
-           'sample_like', 'sample_dims', 'field_labels', 'with_coordinates', 'quantities', 'field_variables']
+           'sample_like', 'sample_dims', 'field_labels', 'flags_among', 'with_coordinates', 'quantities',
+           'field_variables']
 
 # %% ../../../nbs/internals/io/xarray/240_cf.ipynb #c3446783
 def is_time(coord: DataArray | Variable) -> bool:
@@ -139,6 +140,13 @@ def field_labels(data: DataArray, dims: Sequence[Hashable]) -> np.ndarray | None
     return next(iter(levels + scalars), None)
 
 # %% ../../../nbs/internals/io/xarray/240_cf.ipynb #f72cafb9
+def flags_among(coords: Mapping) -> list[Hashable]:
+    """The coordinates that say how each value came about, as in a filled file, and not where."""
+    return [
+        x for x, c in coords.items() if c.attrs.get("standard_name") == "status_flag" and c.ndim > 1
+    ]
+
+
 def with_coordinates(dataset: Dataset, keep: str | None = None) -> Dataset:
     """The dataset with its places, dates and station names as coordinates, but for `keep`."""
     found = [name for role in GEOGRAPHIC for name in find_geographic(dataset.data_vars, role)]
@@ -149,6 +157,7 @@ def with_coordinates(dataset: Dataset, keep: str | None = None) -> Dataset:
         elif variable.ndim == 1 and (variable.dtype.kind in "SUOTM" or "cf_role" in variable.attrs):
             found.append(name)
     linked = {name for v in dataset.variables.values() for name in described(v, "bounds").split()}
+    dataset = dataset.reset_coords(flags_among(dataset.coords))
     return dataset.set_coords([name for name in found if name != keep and name not in linked])
 
 

@@ -156,6 +156,7 @@ def _merge_versions(data: DataArray) -> DataArray:
 
 def take(dataset: Any, name: str | None) -> DataArray:
     """A variable of a Dataset, or a DataArray itself, decoded, and in memory unless Dask has it."""
+    dataset = dataset.drop_vars(cf.flags_among(dataset.coords))
     data = dataset if name is None else dataset[name]
     if data.chunks is None:
         remedy = 'Pass xarray.open_dataset(path, chunks="auto"), which is read a chunk at a time.'

@@ -36,13 +36,16 @@ _LINKS = ("bounds", "climatology", "cell_measures", "formula_terms")
 def _flag(data: DataArray, key: str, source: Path) -> tuple[str, DataArray]:
     """The key and the values of the flag variable for the filled variable `key` of a file."""
     with netcdf.opened(source) as datasets:
-        known = {prefix + str(name): x for prefix, ds in datasets for name, x in ds.items()}
+        known = {
+            prefix + str(name): x for prefix, ds in datasets for name, x in ds.variables.items()
+        }
         name = f"{key}_fill_flag"
         while name in known and known[name].attrs.get("flag_meanings") != _MEANINGS:
             name += "_"
+        earlier = (known[name] == 1).compute() if name in known else None
     observed = data.variable == netcdf.read_variable(source, key).variable
-    if name in known:
-        observed &= netcdf.read_variable(source, name).variable != 1
+    if earlier is not None:
+        observed &= ~earlier.any([dim for dim in earlier.dims if dim not in data.dims])
     flag = data.copy(data=(~observed).values.astype("i1") + data.isnull().values)
     flag.attrs = {"standard_name": "status_flag", "long_name": f"origin of {data.name}"}
     flag.attrs |= {"flag_values": np.arange(3, dtype="i1"), "flag_meanings": _MEANINGS}
@@ -51,9 +54,10 @@ def _flag(data: DataArray, key: str, source: Path) -> tuple[str, DataArray]:
 
 def _link(attrs: dict, flag: DataArray) -> None:
     """Name a flag in the attributes of its variable, and give it the same places."""
-    names = [*str(attrs.get("ancillary_variables", "")).split(), str(flag.name)]
-    attrs["ancillary_variables"] = " ".join(dict.fromkeys(names))
-    flag.attrs |= {key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs}
+    places = _unlinked(attrs, [flag.name])
+    flag.attrs |= {key: places[key] for key in ("coordinates", "grid_mapping") if key in places}
+    for key in _LISTS:
+        attrs[key] = f"{places.get(key, '')} {flag.name}".strip()
 
 
 def _unlinked(attrs: dict, absent: Container) -> dict:
@@ -221,9 +225,11 @@ def _convert(source: Path, path: Path, changed: dict[str, DataArray], flags: dic
         if len(datasets) > 1 and flags:
             raise ValueError(f"{source} holds several kinds of level. Fill a file with just one.")
         kept = datasets[0][1] if len(datasets) == 1 else require("xarray").Dataset()
+        kept = kept.reset_coords(cf.flags_among(kept.coords))
         absent = [n for n, x in kept.items() if not flags and _is_twin(n, x.dims, changed)]
         kept, parts = kept.drop_vars(absent), [part.copy(deep=False) for part in changed.values()]
         for part, (_, flag) in zip(parts, flags.values(), strict=False):
+            part.attrs["coordinates"] = " ".join(str(x) for x in part.coords if x not in part.dims)
             _link(part.attrs, flag)
         for part in [*parts, *dict(flags.values()).values()]:
             kept[part.name] = part.drop_vars(set(part.coords) & set(kept.variables))
