@@ -11,6 +11,8 @@ from ._aliases import MOVED as _MOVED
 from ._aliases import Aliases as _Aliases
 
 if TYPE_CHECKING:
+    from ._analysis.coupling import mca
+    from ._analysis.groups import compare
     from .domain import Fields
     from .estimator import CovNet, load
     from .rotation import rotate
@@ -18,14 +20,16 @@ if TYPE_CHECKING:
     from .uncertainty import bootstrap
 
 __version__ = "0.1.0"  # nbdev reads it here, and a test holds it to that of settings.ini
-__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "load", "rotate"]
+__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "compare", "load", "mca", "rotate"]
 
 _HOMES = {
     "CovNet": "estimator",
     "CovNetCV": "selection",
     "Fields": "domain",
     "bootstrap": "uncertainty",
+    "compare": "_analysis.groups",
     "load": "estimator",
+    "mca": "_analysis.coupling",
     "rotate": "rotation",
 }
 _MODULES = ("baselines", "climate", "datasets", "fmri", "kernels", "plots", "simulation", "widgets")

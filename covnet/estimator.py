@@ -19,6 +19,7 @@ from sklearn.utils import Tags, estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from . import conditioning
+from ._analysis import denoising, whitening
 from ._base.dates import as_days
 from ._checks import warn
 from ._draw.summary import summary_html
@@ -45,19 +46,6 @@ def _covering(operator: Operator, *queries: ArrayLike | None) -> Operator:
                 "where the model knows nothing. Check their units and the order of the axes."
             )
     return operator
-
-# %% ../nbs/method/26_estimator.ipynb #ec50d03a
-def _rebuild(operator: Operator, scores: ArrayLike) -> np.ndarray:
-    """Fields (N, D) from scores (N, j), which may be labelled with their modes."""
-    scores = results.modes_last(scores)
-    array, components = np.asarray(scores, dtype=float), operator.components
-    if array.ndim == 0 or array.shape[-1] > len(components):
-        raise ValueError(f"scores have shape {array.shape}; pass (N, {len(components)}).")
-    modes = results.score_modes(scores)
-    if modes is not None and not np.isin(modes, np.arange(len(components))).all():
-        raise ValueError(f"The scores' modes must be numbered from 1 to {len(components)}.")
-    chosen = slice(array.shape[-1]) if modes is None else modes
-    return operator.mean_values + array @ components[chosen]
 
 # %% ../nbs/method/26_estimator.ipynb #6946a392
 def _to_fill(X: Source, fitted: Domain) -> tuple[Fields, Domain]:
@@ -119,6 +107,8 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         In the user's coordinates. The weights sum to 1.
     n_features_in_ : int
         The cells of one field of the input, masked ones included.
+    covariance_, precision_ : (D, D) arrays
+        The matrix of `apply` and its inverse, made anew each time that they are read.
     mean_ : (D,) array
     noise_variance_ : float
     residual_ : {"local", "white"}
@@ -244,6 +234,14 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def components_(self) -> np.ndarray:
         return self._operator.components
 
+    @property
+    def covariance_(self) -> np.ndarray:
+        return whitening.dense_matrix(self._operator)
+
+    @property
+    def precision_(self) -> np.ndarray:
+        return whitening.dense_matrix(self._operator, inverse=True)
+
     def covariance(
         self,
         u: ArrayLike,
@@ -323,7 +321,19 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def inverse_transform(self, scores: ArrayLike) -> np.ndarray:
         """Fields (N, D) from scores (N, j) on the first j components, or on the modes named."""
-        return _rebuild(self._operator, scores)
+        return denoising.rebuild(self._operator.mean_values, self.components_, scores)
+
+    def denoise(self, X: Source, n_modes: int | None = None) -> Any:
+        """`X` rebuilt from its first `n_modes` modes, or all, in its own form and units."""
+        return denoising.denoise(self._operator, X, n_modes)
+
+    def whiten(self, X: Source, *, local: bool | None = None) -> Any:
+        """Fields or maps in raw units, less the mean and with the covariance divided out.
+
+        The result has the form of `X`. `local` says whether the residual's correlation between
+        neighbours goes too. By default it does unless it is weak, which suits decoding.
+        """
+        return whitening.whiten(self._operator, X, local)
 
     def maps(self, n: int | None = None, scale: str = "unit") -> Any:
         """The first `n` eigenfunctions in the input's form, numbered from 1 as the scores are.
@@ -417,7 +427,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return conditioning.apply(self._operator, f)
 
     def solve(self, f: ArrayLike) -> np.ndarray:
-        """Multiply vectors (..., D) by the inverse of the matrix of `apply`."""
+        """Multiply vectors (..., D) by the inverse of `apply`. For raw units, use `whiten`."""
         return conditioning.solve(self._operator, f)
 
     def save(self, path: str | os.PathLike[str]) -> None:

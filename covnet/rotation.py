@@ -6,12 +6,15 @@
 __all__ = ['Rotated', 'rotate']
 
 # %% ../nbs/brains_and_climate/63_rotation.ipynb #daccc1fd
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from ._analysis.denoising import rebuild, rewritten
 from ._checks import warn
 from ._fit.scores import component_scores
 from ._io import formats, results
@@ -130,8 +133,25 @@ class Rotated:
     def transform(self, X: Source) -> Any:
         """The scores (N, n) of fields on the patterns, labelled as by `CovNet.transform`."""
         fields = formats.on_domain(X, self.domain_)
-        scores = component_scores(self.model.operator_, fields.values)[:, : len(self.rotation_)]
-        return results.label_scores(X, fields, np.linalg.solve(self.rotation_, scores.T).T)
+        scores = self._turned(component_scores(self.model.operator_, fields.values))
+        return results.label_scores(X, fields, scores)
+
+    def _turned(self, scores: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.rotation_, scores[:, : len(self.rotation_)].T).T
+
+    def inverse_transform(self, scores: ArrayLike) -> np.ndarray:
+        """Fields (N, D) from scores (N, j) on the first j patterns, or on those named."""
+        return rebuild(self.model.mean_, self.components_, scores)
+
+    def denoise(self, X: Source, remove: int | Sequence[int]) -> Any:
+        """`X`, in its own form and units, less the patterns in `remove`, which count from 1."""
+        chosen, count = np.unique(remove), len(self.rotation_)
+        if chosen.dtype == bool or not np.isin(chosen, np.arange(count) + 1).all():
+            raise ValueError(f"remove must list modes from 1 to {count}, not {remove!r}.")
+        unwanted = self.components_ * np.isin(np.arange(count) + 1, chosen)[:, None]
+        return rewritten(
+            self.model.operator_, X, lambda values, scores: values - self._turned(scores) @ unwanted
+        )
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{100 * share:.3g}" for share in self.explained_variance_ratio_)

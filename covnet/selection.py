@@ -243,4 +243,7 @@ class CovNetCV(TransformerMixin, BaseEstimator):
 
     def __dir__(self) -> list[str]:
         borrowed = dir(self.best_estimator_) if "best_estimator_" in vars(self) else []
-        return sorted({*super().__dir__(), *(name for name in borrowed if hasattr(self, name))})
+        # To ask for a property, such as covariance_, would be to compute it.
+        public = (name for name in borrowed if not name.startswith("_"))
+        known = (name for name in public if hasattr(CovNet, name) or hasattr(self, name))
+        return sorted({*super().__dir__(), *known})

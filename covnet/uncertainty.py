@@ -10,13 +10,19 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import t as student
 
+from ._analysis.groups import run_lengths
+from ._checks import warn
 from ._fit.independence import decorrelate, find_removed, make_sketch
+from ._fit.scores import component_scores
 from ._fit.settings import Seed, make_rng
 from ._io.formats import on_domain
 from ._io.interface import Source
+from .domain import Fields
 
 if TYPE_CHECKING:
     from covnet.estimator import CovNet
@@ -32,6 +38,29 @@ def _block_size(scores: np.ndarray) -> int:
 def _resample(n_fields: int, block_size: int, rng: np.random.Generator) -> np.ndarray:
     starts = rng.integers(n_fields, size=(-(-n_fields // block_size), 1))
     return ((starts + np.arange(block_size)) % n_fields).ravel()[:n_fields]
+
+# %% ../nbs/beyond/38_uncertainty.ipynb #f7b4aad6
+_LEAST_RUNS = 4  # with three, Student's quantile alone would double the intervals
+
+
+def _subjects(fields: Fields, groups: ArrayLike | None) -> list[np.ndarray]:
+    """The numbers of each subject's fields; none if the fields are one series."""
+    lengths = run_lengths(fields)
+    if groups is None and len(lengths) < _LEAST_RUNS:
+        if len(lengths) > 1:
+            warn(
+                f"{len(lengths)} runs are too few to resample, so the intervals leave out how runs "
+                "and subjects differ. Give groups= to resample them even so, or block_size=."
+            )
+        return []
+    codes = pd.factorize(np.ravel(range(len(lengths)) if groups is None else groups))[0]
+    codes = np.repeat(codes, lengths) if len(codes) == len(lengths) else codes
+    if len(codes) != len(fields.values) or codes.min() < 0 or codes.max() < 1:
+        raise ValueError(
+            f"groups must name the subject of each of the {len(fields.values)} fields, or of each "
+            "run, and there must be at least two subjects."
+        )
+    return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
 
 # %% ../nbs/beyond/38_uncertainty.ipynb #731b0cb2
 def _matched(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +83,7 @@ class Bootstrap:
     rotations : (n_resamples, j, k) array
         The resampled eigenfunctions, aligned, are ``rotations @ model.components_``.
     block_size : int
+        With subjects, their mean number of fields.
     """
 
     eigenvalues: np.ndarray
@@ -67,6 +97,7 @@ class Bootstrap:
 def bootstrap(
     model: "CovNet",
     X: Source,
+    groups: ArrayLike | None = None,
     *,
     n_components: int = 10,
     n_resamples: int = 500,
@@ -81,6 +112,9 @@ def bootstrap(
     model : CovNet
     X : fields
         Those that the model was fitted to, in their order.
+    groups : array, optional
+        The subject of each field, or of each run. Whole subjects are then resampled. By default
+        each of four runs or more is a subject, unless `block_size` is given.
     n_components : int
         How many leading components to report. A resample supports at most N / 4.
     n_resamples : int
@@ -91,7 +125,8 @@ def bootstrap(
         The intervals' nominal coverage.
     random_state : int, NumPy generator or None
     """
-    scores, rng = np.asarray(model.transform(X)), make_rng(random_state)
+    fields, rng = on_domain(X, model.domain_), make_rng(random_state)
+    scores = component_scores(model.operator_, fields.values)
     scores = (scores - scores.mean(axis=0)) / np.sqrt(model.eigenvalues_[0])
     if len(scores) < model.n_fields_:
         raise ValueError(
@@ -102,19 +137,28 @@ def bootstrap(
             "bootstrap needs n_components >= 1, n_resamples >= 2 and 0 < level < 1, "
             f"not {n_components}, {n_resamples} and {level}."
         )
-    if model.n_regressors_:  # cleaned fields have fewer degrees of freedom
-        fields = on_domain(X, model.domain_)
-        removed = find_removed(make_sketch(fields.values, model.weights_), fields.removed)
-        scores = np.asarray(decorrelate(scores, removed)) if removed else scores
-    block_size = _block_size(scores) if block_size is None else block_size
-    if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= len(scores) // 2:
-        raise ValueError(
-            f"block_size must be an integer from 1 to {len(scores) // 2}, not {block_size}."
-        )
+    if groups is not None and block_size is not None:
+        raise ValueError("block_size does not apply with groups, which are drawn whole.")
+    if subjects := _subjects(fields, groups) if block_size is None else []:
+        n_units, block_size = float(size := len(subjects)), len(scores) // len(subjects)
+        picks = rng.integers(size, size=(n_resamples, size))
+        rows = (np.concatenate([subjects[i] for i in pick]) for pick in picks)
+    else:
+        if model.n_regressors_:  # cleaned fields have fewer degrees of freedom
+            removed = find_removed(make_sketch(fields.values, model.weights_), fields.removed)
+            scores = np.asarray(decorrelate(scores, removed)) if removed else scores
+        block_size = _block_size(scores) if block_size is None else block_size
+        if not isinstance(block_size, int | np.integer) or not 1 <= block_size <= len(scores) // 2:
+            raise ValueError(
+                f"block_size must be an integer from 1 to {len(scores) // 2}, not {block_size}."
+            )
+        n_units = len(scores) / block_size
+        rows = (_resample(len(scores), block_size, rng) for _ in range(n_resamples))
     count = min(n_components, scores.shape[1], max(len(scores) // 4, 1))
-    draws = (scores[_resample(len(scores), block_size, rng)] for _ in range(n_resamples))
-    variances, rotations = map(np.array, zip(*(_matched(d, count) for d in draws), strict=True))
+    matches = (_matched(scores[own], count) for own in rows)
+    variances, rotations = map(np.array, zip(*matches, strict=True))
     spread = np.log(variances.clip(min=1e-6 * variances.max(axis=0))).std(axis=0, ddof=1)
-    factor = np.exp(student.ppf((1 + level) / 2, len(scores) / block_size - 1) * spread)
+    spread /= np.sqrt(1 - bool(subjects) / n_units)
+    factor = np.exp(student.ppf((1 + level) / 2, n_units - 1) * spread)
     fitted, stability = model.eigenvalues_[:count], np.diag(rotations.mean(axis=0)).copy()
     return Bootstrap(fitted, fitted / factor, fitted * factor, stability, rotations, block_size)

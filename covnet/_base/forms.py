@@ -61,6 +61,7 @@ class Form:
     placed: bool = False  # whether the table itself said where its stations are
     var: str | None = None
     units: str | None = None
+    standard_name: str | None = None
     valid_range: Sequence[float | None] = (None, None)
     sample_dim: str | None = None  # the dimension that counts fields; the last, of several
     sample_dims: Sequence[str] = ()  # all of them, if there are several
@@ -68,6 +69,7 @@ class Form:
     scale: float = 1.0  # what this one of several variables was divided by
     cleaning: Mapping[str, Any] | None = None  # the saved states of the steps
     anomalies: Mapping[str, Any] | None = None
+    run_scale: np.ndarray | None = None  # (M,): the deviations that cleaning divided runs by
     voxels: Voxels | None = None
     mesh: Mesh | None = None
     coordinates: Coordinates | None = None

@@ -17,7 +17,7 @@ from .._base.optional import require
 from .._checks import warn
 from .regressors import Design, Recipe, make_design
 from .runs import Run, Survey, each_run, survey_runs
-from ..domain import Fields
+from ..domain import Domain, Fields
 
 # %% ../../nbs/internals/steps/163_cleaning.ipynb #5b19300b
 class _Cleaned(NamedTuple):
@@ -59,14 +59,23 @@ def _blocks(raw: np.ndarray) -> list[slice]:
 
 
 def _clean_run(
-    raw: np.ndarray, design: Design, standardize: bool, drop: bool, out: np.ndarray | None = None
+    raw: np.ndarray,
+    design: Design,
+    standardize: bool,
+    drop: bool,
+    out: np.ndarray | None = None,
+    scale: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A run (T, D), with the scans that are not kept left out or blank. `out` may overlap it."""
+    """A run (T, D), with the scans that are not kept left out or blank. `out` may overlap it.
+
+    What each voxel was divided by is written to `scale` (D,).
+    """
+    scale = np.empty(raw.shape[1]) if scale is None else scale
     out = np.empty_like(raw[: design.kept.sum() if drop else None]) if out is None else out
     for block in _blocks(raw):
         values = raw[design.kept, block]
         if design.active:
-            values = _regress(values, design, standardize).values
+            values, _, scale[block] = _regress(values, design, standardize)
         out[slice(None) if drop else design.kept, block] = values
     out[:, design.empty] = np.nan
     if not drop:
@@ -74,6 +83,14 @@ def _clean_run(
     return out
 
 # %% ../../nbs/internals/steps/163_cleaning.ipynb #8d70e49c
+def _with_scale(domain: Domain, scales: np.ndarray, lengths: Sequence[int]) -> Domain:
+    """The domain with each voxel's deviation, pooled over the runs (R, D) that have one."""
+    weights = np.c_[lengths] * (scales > 0)
+    pooled = np.sqrt(np.nansum(weights * scales**2, axis=0) / weights.sum(axis=0).clip(1))
+    pooled = np.where(pooled > 0, pooled, 1).astype(np.float32)
+    return domain.noting(run_scale=domain.expand(pooled, fill=1).ravel())
+
+
 def clean(
     fields: Fields, designs: Sequence[Design], standardize: bool, drop: bool = True
 ) -> Fields:
@@ -90,8 +107,11 @@ def clean(
     if isinstance(values, np.ndarray):
         runs, values = np.split(values, np.cumsum(before)[:-1]), values[: sum(after)]
         outs = np.split(values, np.cumsum(after))
-        for run, design, out in zip(runs, designs, outs, strict=False):
-            _clean_run(run, design, standardize, drop, out)
+        scales = np.ones((len(runs), values.shape[1]))
+        for run, design, out, scale in zip(runs, designs, outs, scales, strict=False):
+            _clean_run(run, design, standardize, drop, out, scale)
+        if standardize and drop:
+            fields = replace(fields, domain=_with_scale(fields.domain, scales, after))
     else:
         da, width = require("dask.array"), values.shape[1]
         lazy = each_run(_clean_run, values, before, designs, standardize, drop)

@@ -11,9 +11,10 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
-from .runs import Run
+from .._checks import warn
+from .runs import Run, sidecar_time
 
 # %% ../../nbs/internals/steps/162_regressors.ipynb #8e51a6f0
 class Recipe(NamedTuple):
@@ -48,7 +49,13 @@ class Recipe(NamedTuple):
 # %% ../../nbs/internals/steps/162_regressors.ipynb #b1621e31
 def _check_band(run: Run, recipe: Recipe) -> float:
     """The repetition time of a run, once its band is known to be possible."""
-    low, high, t_r = recipe.low_pass, recipe.high_pass, recipe.t_r or run.t_r
+    low, high, stated = recipe.low_pass, recipe.high_pass, recipe.t_r or sidecar_time(run)
+    t_r = stated or run.t_r
+    if stated and run.t_r and not recipe.t_r and abs(run.t_r / stated - 1) > 0.01:
+        warn(
+            f"The repetition time of {run.name} is {run.t_r:g} s in its header and {stated:g} s in "
+            "its sidecar. The sidecar's is used. To choose, give t_r= (--t-r)."
+        )
     if t_r is None:
         raise ValueError(
             f"A filter needs the repetition time, and the header of {run.name} holds none that "
@@ -68,13 +75,23 @@ def _check_band(run: Run, recipe: Recipe) -> float:
     return t_r
 
 
+_SPLINE_GAP = 3  # scans; across more, a spline of noise swings beyond 1.5 times the noise
+
+
+def _bridges(times: np.ndarray) -> np.ndarray:
+    """The matrix (T, K) from the kept scans to all between the first and the last."""
+    span, unit = np.arange(times[0], times[-1] + 1), np.eye(len(times))
+    gaps = np.append(np.diff(times) - 1, 0)[np.searchsorted(times, span, "right") - 1]
+    straight, curved = make_interp_spline(times, unit, k=1), CubicSpline(times, unit)
+    return np.where(gaps[:, None] > _SPLINE_GAP, straight(span), curved(span))
+
+
 def _filter(run: Run, recipe: Recipe, kept: np.ndarray) -> np.ndarray:
     """The matrix (K, K) that filters the kept scans."""
     from nilearn.signal import butterworth
 
     rate, times = 1 / _check_band(run, recipe), np.flatnonzero(kept)
-    span = np.arange(times[0], times[-1] + 1)
-    series = CubicSpline(times, np.eye(len(times)))(span)
+    span, series = np.arange(times[0], times[-1] + 1), _bridges(times)
     if recipe.detrend is not None:
         line = np.linalg.qr(np.vander(span, min(recipe.detrend, 1) + 1)).Q
         series -= line @ (line.T @ series)

@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 
+from ..._base.optional import is_instance
 from ..._checks import warn
 from .. import formats
 from . import image, surface_files
+from .volumes import load_volumes
 from ..interface import Source, expand
 from ..._space.mesh import mesh_graph, mesh_of
 from ...domain import Domain
@@ -51,29 +53,51 @@ def _by_number(names: Names, numbers: list[int]) -> Mapping[int, str]:
     keys = numbers if len(listed) == len(numbers) else range(1, len(listed) + 1)
     return dict(zip(keys, listed, strict=True))
 
-# %% ../../../nbs/internals/io/brain/269_regions.ipynb #7b43ef54
-def _hemispheres_apart(
-    labels: np.ndarray, atlases: list, domain: Domain
+# %% ../../../nbs/internals/io/brain/269_regions.ipynb #f5887fb1
+def _by_side(
+    labels: np.ndarray, own: list[dict[int, str]], given: Names, domain: Domain
 ) -> tuple[np.ndarray, dict[int, str]]:
-    left, right = map(_own_names, atlases)
+    """Labels in which no number is on both sides, and their names."""
     first = np.arange(len(labels)) < mesh_of(domain).parts[0][2]
-    if not set(labels[first]) & set(labels[~first]) - {0}:
-        return labels, {
-            number: name
-            for own, side in ((left, first), (right, ~first))
-            for number, name in own.items()
-            if number in labels[side]
-        }
+    sides = [set(labels[side].tolist()) - {0} for side in (first, ~first)]
+    numbers, shared = sorted(sides[0] | sides[1]), sides[0] & sides[1]
+    shift = max(numbers[-1], numbers[-1] - numbers[0] + 1) if shared else 0
+    apart = sorted(sides[0] | {number + shift for number in sides[1]})
+    each: Mapping[int, str]
+    try:  # the caller may name the regions of one side, or those of both
+        alike, each = _by_number(given, numbers), {}
+    except ValueError:
+        alike, each = {}, _by_number(given, apart)
+    if any(number > numbers[-1] for number in alike):
+        alike, each = {}, alike
     names = {
-        shift + number: f"{letter} {own.get(number, number)}"
-        for letter, own, side, shift in (("L", left, first, 0), ("R", right, ~first, labels.max()))
-        for number in set(labels[side].tolist()) - {0}
+        number + step: f"{letter} " * bool(shared)
+        + str(alike.get(number, known.get(number, number)))
+        for letter, known, side, step in zip("LR", own, sides, (0, shift), strict=True)
+        for number in side
+        if shared or number in alike or number in known
     }
-    return np.where(first | (labels == 0), labels, labels + labels.max()), names
+    return np.where(first | (labels == 0), labels, labels + shift), names | dict(each)
+
+# %% ../../../nbs/internals/io/brain/269_regions.ipynb #7b43ef54
+def _whole_numbers(cells: np.ndarray) -> np.ndarray:
+    if not np.allclose(
+        cells := np.nan_to_num(cells), labels := cells.round().astype(int), atol=1e-2
+    ):
+        raise ValueError(
+            "The atlas holds fractions, as after interpolation or in a map of probabilities. "
+            "Give a whole number for each region, and resample only by nearest neighbour."
+        )
+    if labels.min() == -1 and labels.max() > 1:
+        warn("The atlas's only negative number, -1, is taken for no region. Else renumber it.")
+        return labels.clip(0)
+    return labels
 
 
-def _numbers(atlas: Any, domain: Domain, resample: bool) -> tuple[np.ndarray, dict[int, str]]:
-    """The whole number of each cell of the domain's grid, and any names that the atlas holds."""
+def _numbers(
+    atlas: Any, domain: Domain, names: Names, resample: bool
+) -> tuple[np.ndarray, list[int], dict[int, str]]:
+    """The number of each cell of the domain's grid, all the atlas's numbers, and their names."""
     pair = isinstance(atlas, list | tuple) and len(atlas) == 2
     if pair and surface_files.on_surface(atlas[0]):
         opened = map(surface_files.open_surface, atlas)
@@ -83,16 +107,23 @@ def _numbers(atlas: Any, domain: Domain, resample: bool) -> tuple[np.ndarray, di
     flat = isinstance(atlas, np.ndarray | pd.Series | list) and np.shape(atlas[:1]) == (1,)
     if flat and len(atlas) == len(domain.index):
         atlas = domain.expand(np.asarray(atlas, float), fill=0)
-    atlas = image.resampled(atlas, domain) if resample else atlas
-    cells = np.nan_to_num(formats.cell_values(atlas, domain, "labels", None))
-    if not np.allclose(cells, labels := cells.round().astype(int), atol=1e-2):
-        raise ValueError(
-            "The atlas holds fractions, as after interpolation or in a map of probabilities. "
-            "Give a whole number for each region, and resample only by nearest neighbour."
+    laid = image.resampled(atlas, domain) if resample else atlas
+    labels = _whole_numbers(formats.cell_values(laid, domain, "labels", None))
+    if not labels.any():
+        raise ValueError("The atlas is empty. Give one with a number other than 0 in each region.")
+    if domain.form.mesh and (pair or is_instance(atlas, "nilearn.surface.SurfaceImage")):
+        labels, known = _by_side(
+            labels, [*map(_own_names, atlas)] if pair else [{}, {}], names, domain
         )
-    if pair and isinstance(atlas[0], nib.GiftiImage):
-        return _hemispheres_apart(labels.clip(0), atlas, domain)
-    return labels.clip(0), _own_names(atlas)
+        return labels, np.setdiff1d(labels, [0]).tolist(), known
+    # A small region may fall between the voxels of a coarser grid.
+    every = (
+        np.nan_to_num(load_volumes(atlas).get_fdata(caching="unchanged")).round()
+        if resample
+        else labels
+    )
+    numbers = np.setdiff1d(every, [0] if -1 in labels else [0, -1]).astype(int).tolist()
+    return labels, numbers, {**_own_names(atlas), **_by_number(names, numbers)}
 
 
 def read_atlas(
@@ -102,16 +133,14 @@ def read_atlas(
     if isinstance(atlas, Mapping) and "maps" in atlas:
         names = atlas.get("lut", atlas.get("labels")) if names is None else names
         atlas = atlas["maps"]
-    labels, own = _numbers(expand(atlas), domain, resample)
-    if not (numbers := np.unique(labels[labels > 0]).tolist()):
-        raise ValueError("The atlas is empty. Give one with a positive number in each region.")
-    known = {**own, **_by_number(names, numbers)}
+    labels, numbers, known = _numbers(expand(atlas), domain, names, resample)
     numbers = [n for n in numbers if not _BACKGROUND.fullmatch(str(known.get(n, n)))]
     present = np.intersect1d(numbers, labels := labels[domain.index]).tolist()
     if not present:
         raise ValueError("No region of the atlas meets the mask. Check that both lie in one space.")
     if absent := [known.get(n, n) for n in numbers if n not in present]:
-        warn(f"{len(absent)} regions lie outside the mask, and are left out: {absent[:10]}.")
+        where = "outside the mask" + " or between its voxels" * resample
+        warn(f"{len(absent)} regions lie {where}, and are left out: {absent[:10]}.")
     return pd.Index(present).get_indexer(labels), [known.get(n, n) for n in present]
 
 # %% ../../../nbs/internals/io/brain/269_regions.ipynb #8618f31f
@@ -126,6 +155,11 @@ def sphere(domain: Domain, centre: np.ndarray, radius: float) -> np.ndarray:
             f"The sphere of radius {radius:g} around {centre.tolist()} holds no location: the "
             f"nearest is {distances.min():.3g} away. Check the seed's space, or widen the radius."
         )
-    if domain.form.mesh:
-        distances = dijkstra(mesh_graph(domain), indices=distances.argmin(), limit=radius)
+    if mesh := domain.form.mesh:
+        part = np.repeat(np.arange(len(mesh.parts)), [size for *_, size in mesh.parts])[
+            domain.index
+        ]
+        if mesh.parts[own := part[distances.argmin()]][1]:
+            distances = dijkstra(mesh_graph(domain), indices=distances.argmin(), limit=radius)
+        distances[part != own] = np.inf
     return np.flatnonzero(distances <= radius)
