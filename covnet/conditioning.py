@@ -12,25 +12,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import warn
+from ._gauss.design import choose
 from ._gauss.factors import factorise
-from ._gauss.posterior import ENOUGH, Posterior, fill, same_gaps
-from ._gauss.residual import Sites, join
+from ._gauss.misfit import common_error
+from ._gauss.observed import Observed
+from ._gauss.posterior import Posterior, fill, same_gaps
+from ._gauss.residual import Sites
+from ._space.metric import shuffled
 from ._space.names import paired
 from .domain import check_memory
 from .operator import Operator
 
 # %% ../nbs/prediction/40_conditioning.ipynb #4d074dd4
-def _sites_at(operator: Operator, locations: ArrayLike, name: str) -> Sites:
-    outside = operator.interpolator.outside(operator.points(locations))
-    if outside.any():
+def checked_places(operator: Operator, locations: ArrayLike | None, name: str) -> np.ndarray:
+    """Locations with their covariates, by default the domain's. Warns of any outside it."""
+    if locations is None:
+        return operator.domain.locations
+    table = operator.table(locations)
+    if (outside := operator.interpolator.outside(operator.points(table))).any():
         warn(
             f"{outside.sum()} of {len(outside)} locations in `{name}` lie outside the fitted "
             "domain. The model extrapolates there, and its error bars do not hold."
         )
-    return operator.sites_at(locations, predicted=name == "at")
+    return table
 
 
-def _measurements(operator: Operator, values: ArrayLike, locations: ArrayLike) -> np.ndarray:
+def measurements(operator: Operator, values: ArrayLike, locations: ArrayLike) -> np.ndarray:
     """Checked values (N, n), with NaN for those that are missing."""
     values = paired(values, locations, operator.domain)
     array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
@@ -44,19 +51,161 @@ def _measurements(operator: Operator, values: ArrayLike, locations: ArrayLike) -
         raise ValueError("values hold infinities. Use NaN for a missing measurement.")
     return np.atleast_2d(array)
 
+# %% ../nbs/prediction/40_conditioning.ipynb #6dbe7192
+_ENOUGH_VALUES = 10  # fewer cannot tell noise from an unusual field
+
+
+def checked_variances(given: ArrayLike, needed: np.ndarray) -> np.ndarray:
+    """Checked error variances, in the shape of a mask that says where they are needed."""
+    variances = np.asarray(given, float)
+    if variances.shape not in ((), (1,), needed.shape[-1:], needed.shape, (len(needed), 1)):
+        raise ValueError(
+            f"error_variance has shape {variances.shape}. Give one number, or one for each of the "
+            f"{needed.shape[-1]} places."
+        )
+    if not (np.isfinite(variances := np.where(needed, variances, 0)) & (variances >= 0)).all():
+        raise ValueError("error_variance must be finite and not negative.")
+    return variances
+
+
+def _estimated_error(sites: Sites, values: np.ndarray) -> float:
+    """The error variance that values show, with a word to the user if they show one."""
+    if not (variance := common_error(sites, values)):
+        return 0.0
+    few = np.isfinite(values).sum() < _ENOUGH_VALUES
+    warn(
+        "The observations do not fit the model as exact values. "
+        + (
+            "They are too few to estimate their error, and are taken as they are. "
+            if few
+            else f"Their misfit shows a common error of variance {variance:.3g}, which is used. "
+        )
+        + "Check their units, or state error_variance."
+    )
+    return 0.0 if few else variance
+
+# %% ../nbs/prediction/40_conditioning.ipynb #1c3bef83
+_BLOCK, _SPARSE_BLOCK = 2048, 2**15  # places; the sparse factor is built anew for each block
+_TARGETS, _CANDIDATES = 2048, 8192  # the most locations that stand for the domain in a design
+
+
+class Conditional:
+    """A model given values (N, n) at places (n, d), all as arrays in the model's units.
+
+    With `anew`, a target is a new measurement even where it was observed.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        values: np.ndarray,
+        places: np.ndarray,
+        error_variance: ArrayLike | None = None,
+        anew: bool = False,
+    ) -> None:
+        used = (seen := ~np.isnan(values)).any(axis=0)
+        sites, values = operator.sites_at(places[used]), values[:, used]
+        self.estimated = _estimated_error(sites, values) if error_variance is None else 0.0
+        errors = checked_variances(
+            self.estimated if error_variance is None else error_variance, seen
+        )
+        self.operator, self._places, self._anew = operator, places[used], anew
+        self._observed = Observed(sites, values, errors[:, used])
+
+    def _labels(self, *sets: np.ndarray) -> list[np.ndarray]:
+        """Labels for the observations and for other places. Only the first at a place has its."""
+        sets, n_dims = (self._places, *sets), self.operator.domain.locations.shape[1]
+        labels = self.operator.labels(np.vstack([part[:, :n_dims] for part in sets]))
+        ours, *others = np.split(labels, np.cumsum([len(part) for part in sets[:-1]]))
+        first = np.isin(np.arange(len(ours)), np.unique(ours, return_index=True)[1])
+        return [np.where(first, ours, -1), *others]
+
+    def _targets(self, at: np.ndarray, each: int = 0) -> tuple[Sites, np.ndarray]:
+        """The law at places, and their twins. The caller needs `each` more numbers for a place."""
+        sites = self.operator.sites
+        width = sites.loadings.shape[1] + sites.residual.patterns.shape[1] + 64 + each
+        check_memory(32 * len(at) * width, f"The law at {len(at):,} places", "Ask for fewer.")
+        twins = np.full(len(at), -1)
+        if not self._anew:
+            ours, theirs = self._labels(at)
+            numbers = np.full(theirs.max(initial=0) + ours.max(initial=0) + 2, -1)
+            numbers[ours] = np.arange(len(ours))
+            twins = numbers[theirs]
+        return self.operator.sites_at(at, predicted=True), twins
+
+    def predict(self, at: np.ndarray) -> np.ndarray:
+        """The means and the standard deviations (2, N, m)."""
+        shape = 2, len(self._observed.values), len(at)
+        check_memory(32 * shape[1] * shape[2], "The predictions", "Ask for fewer fields or places.")
+        result, step = np.empty(shape), _BLOCK if self._observed.exact else _SPARSE_BLOCK
+        for part in (slice(start, start + step) for start in range(0, len(at), step)):
+            result[..., part] = self._observed.predict(*self._targets(at[part]))
+        return result
+
+    def average(self, at: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The means and the standard deviations (2, N) of a weighted sum over places."""
+        return self._observed.average(*self._targets(at, 1024), weights)
+
+    def sample(self, n: int, at: np.ndarray, rng: np.random.Generator, noise: bool) -> np.ndarray:
+        """Draws (n, N, m); without `noise`, of the global part."""
+        if not isinstance(n, int | np.integer) or n < 1:
+            raise ValueError(f"n must be an integer of at least 1, not {n}.")
+        count = n * len(self._observed.values)
+        check_memory(32 * count * len(at), f"{count:,} fields", "Draw fewer at a time.")
+        if len(self._places):
+            return self._observed.draw(*self._targets(at), n, rng, noise)
+        fitted = at is self.operator.domain.locations
+        sites = self.operator.sites if fitted else self._targets(at)[0]
+        fields = (
+            sites.mean + rng.standard_normal((count, sites.loadings.shape[1])) @ sites.loadings.T
+        )
+        if noise:
+            seen, none = np.arange(len(at)), np.arange(0)
+            factor = (
+                self.operator.posterior.factor if fitted else factorise(sites.residual, seen, none)
+            )
+            fields += factor.colour(rng.standard_normal(fields.shape).T).T
+        return fields.reshape(n, -1, len(at))
+
+    def design(
+        self, n: int, candidates: np.ndarray, noise: np.ndarray, at: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """The numbers (n,) of the candidates that best lower the weighted variance at `at`."""
+        if not isinstance(n, int | np.integer) or not 1 <= n <= len(candidates):
+            raise ValueError(
+                f"n must be an integer from 1 to {len(candidates)}, the candidates, not {n}."
+            )
+        most = max(_CANDIDATES, n) if candidates is self.operator.domain.locations else None
+        some, few = (
+            np.sort(shuffled(x)[:size]) for x, size in [(candidates, most), (at, _TARGETS)]
+        )
+        ours, theirs, wanted = self._labels(candidates[some], at[few])
+        if len(few) < len(at):  # a target then stands for many, and its own white noise does not
+            wanted = np.full(len(few), -2)
+        observed = self._observed
+        errors = np.where(np.isnan(observed.values), np.inf, observed.errors).min(axis=0)
+        offered = self._targets(candidates[some])[0], theirs
+        targets = self._targets(at[few])[0], wanted
+        return some[
+            choose(n, (observed.sites, ours), errors, offered, noise[some], targets, weights[few])
+        ]
+
 # %% ../nbs/prediction/40_conditioning.ipynb #eb1e7567
 def krige(
-    operator: Operator, values: ArrayLike, locations: ArrayLike, at: ArrayLike
+    operator: Operator,
+    values: ArrayLike,
+    locations: ArrayLike,
+    at: ArrayLike,
+    error_variance: ArrayLike | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of a new measurement at `at` (m, d).
 
     `values` (n,) or (N, n) at `locations` (n, d) give results of shape (m,) or (N, m).
     """
-    known, n_targets = _measurements(operator, values, locations), len(operator.points(at))
-    check_memory(32 * len(known) * n_targets, "The predictions", "Krige fewer fields at a time.")
-    sites = join(_sites_at(operator, locations, "locations"), _sites_at(operator, at, "at"))
-    gappy = np.pad(known, [(0, 0), (0, n_targets)], constant_values=np.nan)
-    mean, std = (part[:, known.shape[1] :] for part in fill(sites, gappy, with_std=True))
+    known = measurements(operator, values, locations)
+    places = checked_places(operator, locations, "locations")
+    given = Conditional(operator, known, places, error_variance, anew=True)
+    mean, std = given.predict(checked_places(operator, at, "at"))
     return (mean, std) if np.ndim(values) == 2 else (mean[0], std[0])
 
 # %% ../nbs/prediction/40_conditioning.ipynb #3223e93e
@@ -80,6 +229,17 @@ def fill_gaps(
     filled, std = fill(operator.sites, values, with_std)
     return filled, std * _widening(operator.sites, values) if with_std else std
 
+# %% ../nbs/prediction/40_conditioning.ipynb #c1111347
+def one_field(
+    operator: Operator, values: ArrayLike | None, locations: ArrayLike | None
+) -> tuple[ArrayLike, ArrayLike]:
+    """The measurements that draws are conditional on, of which there may be none."""
+    if values is None and locations is None:
+        return np.empty(0), operator.domain.locations[:0]
+    if values is None or locations is None or np.ndim(values) > 1:
+        raise ValueError("To condition, pass one field's values (n,) and its locations (n, d).")
+    return values, locations
+
 # %% ../nbs/prediction/40_conditioning.ipynb #b89908fd
 def sample(
     operator: Operator,
@@ -89,33 +249,18 @@ def sample(
     values: ArrayLike | None = None,
     locations: ArrayLike | None = None,
     noise: bool = False,
+    error_variance: ArrayLike | None = None,
 ) -> np.ndarray:
     """Gaussian fields (n_samples, m) at `at` (m, d), or at the domain's locations if it is None.
 
     They are conditional on `values` (n,) at `locations` (n, d) if those are given. With `noise`
     they include the residual.
     """
-    if not isinstance(n_samples, int | np.integer) or n_samples < 1:
-        raise ValueError(f"n must be an integer of at least 1, not {n_samples}.")
-    sites = operator.sites if at is None else _sites_at(operator, at, "at")
-    size = len(sites.mean)
-    check_memory(32 * n_samples * size, f"{n_samples:,} fields", "Draw fewer at a time.")
-    if values is not None or locations is not None:
-        if values is None or locations is None or np.ndim(values) > 1:
-            raise ValueError("To condition, pass one field's values (n,) and its locations (n, d).")
-        known = _measurements(operator, values, locations)[0]
-        given = _sites_at(operator, locations, "locations")[~np.isnan(known)]
-        centred = known[None, ~np.isnan(known)] - given.mean
-        hidden = np.arange(centred.size + size) >= centred.size
-        posterior = Posterior(join(given, sites), hidden, most=ENOUGH)
-        return sites.mean + posterior.draw(centred.repeat(n_samples, axis=0), rng, noise)
-    coefficients = rng.standard_normal((n_samples, sites.loadings.shape[1]))
-    fields = sites.mean + coefficients @ sites.loadings.T
-    if noise:
-        seen, none = np.arange(size), np.arange(0)
-        factor = operator.posterior.factor if at is None else factorise(sites.residual, seen, none)
-        fields += factor.colour(rng.standard_normal(fields.shape).T).T
-    return fields
+    values, locations = one_field(operator, values, locations)
+    known = measurements(operator, values, locations)
+    places = checked_places(operator, locations, "locations")
+    given = Conditional(operator, known, places, error_variance, anew=True)
+    return given.sample(n_samples, checked_places(operator, at, "at"), rng, noise)[:, 0]
 
 # %% ../nbs/prediction/40_conditioning.ipynb #04a62cce
 def _as_vectors(operator: Operator, vectors: ArrayLike) -> np.ndarray:

@@ -28,7 +28,9 @@ from ._fit.scores import component_scores, covariance_score, map_fields
 from ._fit.settings import Seed, Settings, check_device, make_rng
 from ._fit.training import train
 from ._io import formats, results
+from ._io.covariates import Covariates, with_covariates
 from ._io.eigenmaps import eigenfunction_maps
+from ._io.given import Given
 from ._io.interface import Source
 from ._io.model_file import read_model, write_model
 from .domain import Domain, Fields, check_memory
@@ -176,6 +178,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         mask: Source | None = None,
         var: formats.Names = None,
         sample_dim: formats.Names = None,
+        covariates: Covariates = None,
     ) -> Self:
         """Estimate the covariance of N fields.
 
@@ -193,12 +196,15 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             The cells to use. Like `weights`, it may name a variable beside the data.
         var, sample_dim : str or list of str, optional
             The variables of a file, and the dimensions of a DataArray that run over the fields.
+        covariates : list of str, dict or (D, p) array, optional
+            Facts about the locations that help at new places, such as elevation: the names of
+            coordinates, variables or columns, or their values.
         """
         settings = Settings(**self.get_params())
         fields = formats.as_fields(
             X, locations=locations, weights=weights, mask=mask, var=var, sample_dim=sample_dim
         )
-        return self._adopt(*train(fields, settings))
+        return self._adopt(*train(with_covariates(fields, covariates, X), settings))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -361,23 +367,36 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         likelihood = partial(conditioning.log_likelihood, self._operator)
         return map_fields(likelihood, formats.on_domain(X, self.domain_).values)
 
-    def krige(
-        self, values: ArrayLike, locations: ArrayLike, at: ArrayLike
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Predict a new measurement, given a few. Warns outside the fitted domain.
+    def condition(
+        self,
+        values: Source,
+        locations: Source | None = None,
+        *,
+        error_variance: Source | None = None,
+    ) -> Given:
+        """The posterior given observations, which can `predict`, `average`, `sample` and `design`.
 
         Parameters
         ----------
-        values : (n,) or (N, n) array
-            Measurements of one field or several. NaN marks one that is missing.
-        locations : (n, d) array
-        at : (m, d) array
-
-        Returns
-        -------
-        mean, std : (m,) or (N, m) arrays
+        values : (n,) or (N, n) array, or data in any form that `fit` takes
+            Observations of one field or several. NaN marks one that is missing.
+        locations : (n, d) array or table, optional
+            Where they were made, unless they say so themselves.
+        error_variance : float, (n,) array, or in the form of `values`, optional
+            In the units of the values. By default they are exact, unless they do not fit the model:
+            then a common error is estimated, with a warning.
         """
-        return conditioning.krige(self._operator, values, locations, at)
+        return Given(self._operator, values, locations, error_variance)
+
+    def krige(
+        self, values: Source, locations: Source, at: Source, error_variance: Source | None = None
+    ) -> tuple[Any, Any]:
+        """The mean and standard deviation of a new measurement at `at`. See `condition`.
+
+        `values` (n,) or (N, n) at `locations` (n, d) give arrays (m,) or (N, m) for points or a
+        table, and maps for a grid. Warns outside the fitted domain.
+        """
+        return Given(self._operator, values, locations, error_variance, plain=True).predict(at)
 
     def impute(
         self,
@@ -399,28 +418,32 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def sample(
         self,
         n: int = 1,
-        at: ArrayLike | None = None,
+        at: Source | None = None,
         random_state: Seed = None,
         *,
         values: ArrayLike | None = None,
         locations: ArrayLike | None = None,
         noise: bool = False,
-    ) -> np.ndarray:
-        """Draw Gaussian fields (n, m).
+        error_variance: ArrayLike | None = None,
+    ) -> Any:
+        """Draw Gaussian fields (n, m), or maps if `at` is a grid.
 
         Parameters
         ----------
         n : int
-        at : (m, d) array, optional
+        at : (m, d) array, table or grid, optional
             The default is `locations_`.
         random_state : int, NumPy generator or None
         values, locations : (j,) and (j, d) arrays, optional
             Measurements of one field, on which the draws are conditional.
         noise : bool
             Whether to add the residual, as in a measured field.
+        error_variance : float or (j,) array, optional
+            That of the measurements, as for `condition`.
         """
-        rng = make_rng(random_state)
-        return conditioning.sample(self._operator, n, at, rng, values, locations, noise)
+        values, locations = conditioning.one_field(self._operator, values, locations)
+        given = Given(self._operator, values, locations, error_variance, plain=True)
+        return given.sample(n, at, make_rng(random_state), noise=noise)
 
     def apply(self, f: ArrayLike) -> np.ndarray:
         """Multiply vectors (..., D) by the covariance matrix at `locations_`, residual included."""

@@ -13,16 +13,18 @@ from functools import cached_property
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 from torch import Tensor
 
+from ._gauss.extended import alike
 from ._gauss.factors import unshared
-from ._gauss.places import Places
+from ._gauss.places import WHOLE, Places
 from ._gauss.posterior import Posterior
 from ._gauss.residual import Residual, Sites, join, white_residual
-from ._space.geometry import Chart, bounding_box
+from ._space.covariates import split_covariates
+from ._space.geometry import Chart, bounding_box, is_scattered
 from ._space.interpolation import Interpolator
 from ._space.metric import embed
-from ._space.names import in_axis_order
 from .domain import Domain, check_memory
 from .eigen import box_points, decompose, gram_matrix, orient
 from .models import Multiscale, Network
@@ -54,6 +56,21 @@ def evaluate(basis: Network | Multiscale, points: np.ndarray, directions: Tensor
         result[start : start + 4096] = (basis(block) @ directions).cpu().numpy()
     return result
 
+# %% ../nbs/method/25_operator.ipynb #d78ec931
+_RESOLVED = 2000  # scattered locations; more resolve a basis of 100 functions as a grid does
+
+
+def _widened(own: Sites, kriged: Sites) -> Sites:
+    """The basis's own law at new places, with an error that covers its distance from kriging."""
+    gap = np.square(kriged.loadings - own.loadings).sum(axis=1) + (kriged.mean - own.mean) ** 2
+    excess = np.maximum(kriged.residual.variance + gap - own.residual.white, 0)
+    errors = kriged.residual.patterns.copy()
+    errors[:, -2] = np.sqrt(np.maximum(excess - errors[:, -3] ** 2, 0))
+    errors[:, -3] = np.minimum(errors[:, -3], np.sqrt(excess))
+    return replace(
+        own, residual=replace(kriged.residual, patterns=errors, white=own.residual.white)
+    )
+
 # %% ../nbs/method/25_operator.ipynb #0f86c0ec
 @dataclass(frozen=True, eq=False)
 class Operator:
@@ -84,6 +101,10 @@ class Operator:
     kriged : bool
         Whether a new place is a weighted sum of fitted ones, as it always is with a local
         residual. Otherwise it gets the basis's own values.
+    modes : (D, m) array or None
+        Beside a white residual, the sample's components times the roots of their variances.
+    fixed : (D, j) array or None
+        Fields that are interpolated along with the mean, and add to the error at a new place.
     """
 
     domain: Domain
@@ -99,6 +120,8 @@ class Operator:
     fills: dict[str, np.ndarray] = field(default_factory=dict)
     common: float = 0.0
     kriged: bool = False
+    modes: np.ndarray | None = None
+    fixed: np.ndarray | None = None
 
     @cached_property
     def interpolator(self) -> Interpolator:
@@ -150,7 +173,37 @@ class Operator:
     @cached_property
     def places(self) -> Places:
         """Its extension to places that were never observed."""
-        return Places(self.sites, *self.embedding, bool(self.domain.form.variables))
+        form = self.domain.form
+        known = None if form.covariate_values is None else form.covariate_values[self.domain.index]
+        return Places(self.sites, *self.embedding, bool(form.variables), known, self.fixed)
+
+    @cached_property
+    def with_climatology(self) -> "Operator":
+        """The operator of a model of anomalies, for values that get their climatology back."""
+        *terms, spread = self.domain.arrays["climatology"][:, self.domain.index]
+        sizes = np.append(1, np.full(len(terms) - 1, 0.5**0.5))  # of a constant, and of a sine
+        return replace(self, fixed=np.transpose(terms) * sizes / spread.mean())
+
+    @cached_property
+    def _extensible(self) -> Sites:
+        """`sites` in the form that new places take their weighted sums of."""
+        sites, residual = self.sites, self.sites.residual
+        if self.domain.form.covariates and len(sites.mean) <= WHOLE:
+            # The residual holds part of each slope, which a taper on distance alone would cut off.
+            white = np.minimum(residual.white / 2, 1e-6 * sites.variance)
+            root = np.linalg.cholesky(residual.matrix - np.diag(white))
+            sites = Sites(sites.mean, np.hstack([sites.loadings, root]), white_residual(white))
+        points, axes = self.embedding
+        return replace(sites, residual=replace(sites.residual, points=points, axes=axes))
+
+    @cached_property
+    def _kriges(self) -> bool:
+        return bool(self.local or self.kriged or self.domain.form.covariates)
+
+    @cached_property
+    def _kriges_loadings(self) -> bool:
+        few = self._kriges and len(self.mean_values) <= _RESOLVED
+        return bool(self.domain.form.covariates) or (few and is_scattered(self.domain, self.chart))
 
     @property
     def variance_parts(self) -> dict[str, float]:
@@ -164,15 +217,23 @@ class Operator:
         return {"global": float(self.eigenvalues.sum()), "local": left - noise, "noise": noise}
 
     def _checked(self, locations: ArrayLike) -> np.ndarray:
-        locations = in_axis_order(locations, self.domain)
-        return as_locations(locations, self.domain.locations.shape[1])
+        coordinates = split_covariates(locations, self.domain)[0]
+        return as_locations(coordinates, self.domain.locations.shape[1])
 
     def _find(self, locations: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each location's nearest in the domain, whether it is a new place, and those as points."""
-        array = self._checked(locations)
+        array, names = self._checked(locations), self.domain.form.covariates
         nearest, new = self.interpolator.nearest(self.chart(array))
-        at = embed(self.domain, self.chart, array[new])[0] if new.any() else array[:0]
-        return nearest, new, at
+        if not new.any():
+            return nearest, new, array[:0]
+        given = split_covariates(locations, self.domain)[1]
+        known = (np.full((len(new), len(names)), np.nan) if given is None else given)[new]
+        if lacking := [n for n, z in zip(names, known.T, strict=True) if not np.isfinite(z).all()]:
+            raise ValueError(
+                f"Some new places lack the model's covariate {' and '.join(map(repr, lacking))}. "
+                "Give it for each of them under that name, as a column, a coordinate or a variable."
+            )
+        return nearest, new, np.hstack([embed(self.domain, self.chart, array[new])[0], known])
 
     def points(self, locations: ArrayLike) -> np.ndarray:
         """Chart coordinates of locations (m, d)."""
@@ -184,57 +245,87 @@ class Operator:
 
     def loadings(self, locations: ArrayLike) -> np.ndarray:
         """The eigenfunctions (m, k), each times the root of its eigenvalue."""
-        return evaluate(self.basis, self.points(locations), self.factor)
+        if not self._kriges_loadings:
+            return evaluate(self.basis, self.points(locations), self.factor)
+        return self._kriged(locations, self.sites.loadings)[:, : len(self.eigenvalues)]
+
+    def _kriged(self, locations: ArrayLike, values: np.ndarray) -> np.ndarray:
+        table = self.table(locations)
+        what = f"{values.shape[1]} functions at {len(table):,} locations"
+        check_memory(16 * len(table) * values.shape[1], what, "Ask for fewer locations at a time.")
+        blocks = np.split(table, range(4096, len(table), 4096))
+        return np.vstack([self.mixture(block) @ values for block in blocks])
+
+    def table(self, locations: ArrayLike) -> np.ndarray:
+        """Locations as an array (m, d), followed by any covariates that came with them."""
+        coordinates, known = split_covariates(locations, self.domain)
+        array = as_locations(coordinates, self.domain.locations.shape[1])
+        return array if known is None else np.hstack([array, known])
+
+    def labels(self, locations: ArrayLike) -> np.ndarray:
+        """A number (m,) for each location, which those that are the same place share."""
+        nearest, new = self.interpolator.nearest(points := self.points(locations))
+        if new.any():
+            numbers = np.unique(points[new].round(9) + 0.0, axis=0, return_inverse=True)[1]
+            nearest[new] = len(self.mean_values) + numbers.ravel()
+        return nearest
+
+    def mixture(self, locations: ArrayLike) -> csr_array:
+        """The weights (m, D) that krige a table from the domain's locations to others."""
+        nearest, new, at = self._find(locations)
+        near, weights = self.places.weights(at)[:2] if new.any() else np.empty((2, 0, 0), int)
+        rows = np.append(np.flatnonzero(~new), np.flatnonzero(new).repeat(near.shape[1]))
+        entries = np.append(np.ones((~new).sum()), weights), (rows, np.append(nearest[~new], near))
+        return csr_array(entries, shape=(len(new), len(self.mean_values)))
 
     def mean(self, locations: ArrayLike) -> np.ndarray:
         """The mean (m,) at locations (m, d)."""
         points = self.points(locations)
         if self.mean_coefficients is not None:
             return evaluate(self.basis, points, self.mean_coefficients[:, None])[:, 0]
-        if self.local or self.kriged:
-            return self.sites_at(locations).mean
+        if self._kriges:
+            return self._kriged(locations, self.mean_values[:, None])[:, 0]
         return self.interpolator(points) @ self.mean_values
 
     def residual_variance(self, locations: ArrayLike) -> np.ndarray:
         """The variance (m,) of the residual at locations (m, d)."""
-        if not (self.local or self.kriged):
+        if not self._kriges:
             return self.interpolator(self.points(locations), degree=0) @ self.residual_values
-        nearest, new, at = self._find(locations)
+        nearest, new, _ = self._find(locations)
         variance = self.residual_values[nearest]
         if new.any():
-            sites, basis = self.places(at), self.loadings(self._checked(locations)[new])
-            left = sites.variance - np.square(basis).sum(axis=1)
-            variance[new] = np.maximum(left, sites.residual.white)
+            sites = self.sites_at(self.table(locations)[new])
+            shared = sites.loadings[:, len(self.eigenvalues) :]
+            variance[new] = sites.residual.variance + np.square(shared).sum(axis=1)
         return variance
 
     def sites_at(self, locations: ArrayLike, predicted: bool = False) -> Sites:
         """The law of measurements at locations (m, d), which may be `predicted` ones."""
-        nearest, new, at = self._find(locations)
-        if not (self.local or self.kriged):
-            mean, loadings = self.mean(locations), self.loadings(locations)
-            white = self.residual_variance(locations)
-            if predicted and new.any():
-                kriged = self.places(at)
-                gap = np.square(kriged.loadings - loadings[new]).sum(axis=1)
-                gap += (kriged.mean - mean[new]) ** 2
-                white[new] = np.maximum(white[new], kriged.residual.white + gap)
-            return Sites(mean, loadings, white_residual(white))
-        if not new.any():
-            return self.sites[nearest]
-        order = np.argsort(np.argsort(new, kind="stable"))
-        return join(self.sites[nearest[~new]], self.places(at))[order]
+        table = self.table(locations)
+        nearest, new, at = self._find(table)
+        sites = self._extensible[nearest]
+        if not self._kriges:
+            residual = replace(sites.residual, white=self.residual_variance(table))
+            sites = Sites(self.mean(table), self.loadings(table), residual)
+        if not new.any() or not (self._kriges or predicted):
+            return sites
+        if self._kriges:
+            own = None if self._kriges_loadings else self.loadings(table[new])
+            found = self.places(at, self._extensible, own)
+        else:
+            found = _widened(sites[new], self.places(at))
+        return join(*alike(sites[~new], found))[np.argsort(np.argsort(new, kind="stable"))]
 
 # %% ../nbs/method/25_operator.ipynb #2927f08c
 def _measured(
     operator: Operator, sets: list[ArrayLike], paired: bool, normalise: bool
 ) -> np.ndarray:
     """As `kernel_values`, with the residual, for one set of locations or two."""
-    laws = [operator.sites_at(locations) for locations in sets]
+    laws = alike(*(operator.sites_at(locations) for locations in sets))
     left, right, numbers = laws[0], laws[-1], np.arange(len(laws[0].mean))
     labels = np.tile(numbers, 2)
     if len(sets) == 2:
-        points = np.vstack([operator.points(locations) for locations in sets])
-        labels = np.unique(points.round(9) + 0.0, axis=0, return_inverse=True)[1].ravel()
+        labels = operator.labels(np.vstack([operator._checked(locations) for locations in sets]))
     ours, theirs = np.split(labels, [len(numbers)])
     values = np.empty(len(ours) if paired else (len(ours), len(theirs)))
     for rows in np.split(numbers, range(512, len(numbers), 512)):
@@ -298,7 +389,7 @@ def box_eigensystem(
     if n_points < 1:
         raise ValueError(f"n_points must be at least 1, not {n_points}.")
     factor, points = operator.factor, box_points(limits, n_points, method, random_state)
-    loadings = factor.new_tensor(operator.loadings(points))
+    loadings = factor.new_tensor(evaluate(operator.basis, operator.points(points), factor))
     identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
     eigenvalues, rotation = decompose(identity, loadings.T @ loadings / n_points)
     directions = factor @ orient(loadings, rotation)

@@ -59,6 +59,8 @@ class Form:
     latitude: int | None = None  # the column that holds it
     names: Sequence[str] = ()  # of all M cells, if they are stations or a table's columns
     placed: bool = False  # whether the table itself said where its stations are
+    covariates: Sequence[str] = ()  # the names of facts about each cell, such as its elevation
+    covariate_values: np.ndarray | None = None  # (M, p)
     var: str | None = None
     units: str | None = None
     standard_name: str | None = None
