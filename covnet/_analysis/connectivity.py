@@ -14,16 +14,40 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks import warn
 from .._io.brain.regions import Names, read_atlas, sphere
 from .._io.interface import Source
 from ..domain import check_memory
 
 # %% ../../nbs/brains_and_climate/61_connectivity.ipynb #f9e81cc4
-def between_regions(model: BaseEstimator, region: np.ndarray, names: list) -> pd.DataFrame:
+def _covariance(model: BaseEstimator, means: np.ndarray, shrink: bool) -> np.ndarray:
+    """The covariance (n, n) of weighted sums (n, D) of the field."""
+    operator = model.operator_
+    modes = operator.local.patterns[:, 1:] if operator.local else operator.modes
+    if modes is None and not shrink:
+        warn(
+            "This model does not hold its sample's modes, so the connectome is shrunk toward zero. "
+            "Fit again with the defaults, or accept that with shrink=True."
+        )
+    if modes is None or shrink:
+        return means @ model.apply(means).T
+    sums = means.astype(modes.dtype) @ modes
+    left = model.total_variance_ - np.einsum("um,um,u->", modes, modes, model.weights_)
+    covariance = sums.astype(float) @ sums.T
+    if left > 1e-4 * model.total_variance_:  # more than rounding
+        loadings, variance = means @ operator.sites.loadings, operator.sites.residual.variance
+        residual = means @ model.apply(means).T - loadings @ loadings.T
+        covariance += left / (variance @ model.weights_) * residual
+    return covariance
+
+
+def between_regions(
+    model: BaseEstimator, region: np.ndarray, names: list, shrink: bool = False
+) -> pd.DataFrame:
     """The correlation between the means of regions, given the number (D,) of each location's."""
     check_memory(32 * len(names) * len(region), f"The means of {len(names)} regions", "Use fewer.")
     means = (region == np.arange(len(names))[:, None]) * model.weights_
-    covariance = means @ model.apply(means).T
+    covariance = _covariance(model, means, shrink)
     deviations = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = (covariance + covariance.T) / 2 / deviations / deviations[:, None]
     np.fill_diagonal(correlation, 1)
@@ -31,9 +55,14 @@ def between_regions(model: BaseEstimator, region: np.ndarray, names: list) -> pd
 
 
 def connectome(
-    model: BaseEstimator, labels: Source, *, names: Names = None, resample: bool = False
+    model: BaseEstimator,
+    labels: Source,
+    *,
+    names: Names = None,
+    resample: bool = False,
+    shrink: bool = False,
 ) -> pd.DataFrame:
-    """The correlation between the mean signals of the regions of an atlas, residual included.
+    """The correlation between the mean signals of the regions of an atlas.
 
     Parameters
     ----------
@@ -46,6 +75,9 @@ def connectome(
     resample : bool
         Whether to bring a volume on another grid of the same space to that of the fit, by nearest
         neighbour.
+    shrink : bool
+        Whether to use the fitted covariance in place of the sample's. That is less noisy for small
+        regions in a short run, but biased by the run's length, so not for comparing groups.
 
     Returns
     -------
@@ -53,7 +85,7 @@ def connectome(
         With a row and a column for each region that meets the model's mask.
     """
     check_is_fitted(model)
-    return between_regions(model, *read_atlas(labels, model.domain_, names, resample))
+    return between_regions(model, *read_atlas(labels, model.domain_, names, resample), shrink)
 
 # %% ../../nbs/brains_and_climate/61_connectivity.ipynb #e9d647f9
 def seed_values(model: BaseEstimator, seed: ArrayLike, radius: float, residual: bool) -> np.ndarray:
