@@ -460,6 +460,11 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             parameters["random_state"] = None  # a generator has moved on since the fit
         write_model(path, operator, {"parameters": parameters, "record": self._record})
 
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads every name that is listed, as in the picture of a Pipeline.
+        names = set(object.__dir__(self)) - {"covariance_", "precision_"}
+        return [name for name in names if hasattr(self, name)]
+
     def _repr_mimebundle_(self, **kwargs: object) -> dict[str, str]:
         if not hasattr(self, "operator_"):
             return super()._repr_mimebundle_(**kwargs)

@@ -190,7 +190,7 @@ def test_masks_and_atlases_are_resampled_on_request():
     assert_array_equal(fields.domain.index, np.flatnonzero(labels))
 
     model = CovNet("multiscale").fit(fields)
-    found = connectome(model, atlas, names={2: "two"}, resample=True)
+    found = connectome(model, atlas, names={2: "two"}, resample=True, shrink=True)
     means = labels[labels > 0] == np.c_[1:4]
     dense = means @ model.covariance(model.locations_, residual=True) @ means.T
     assert list(found) == [1, "two", 3]

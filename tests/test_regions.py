@@ -8,11 +8,12 @@ import pytest
 from nibabel import cifti2
 from nilearn.surface import InMemoryMesh, SurfaceImage
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import Delaunay
 
-from covnet import CovNet
+from covnet import CovNet, load
 from covnet._io.brain.regions import read_atlas, sphere
-from covnet.fmri import load_bold
+from covnet.fmri import connectome, load_bold
 
 AFFINE, MASK = np.diag([3.0, 3, 3, 1]), np.ones((6, 6, 6))
 PLANE = np.indices((6, 6)).reshape(2, -1).T * 3.0
@@ -99,3 +100,23 @@ def test_a_sphere_among_cifti_voxels_is_round_and_stays_in_its_structure():
     )
     assert quiet.header.get_axis(0).step == 2
     assert_allclose(quiet.get_fdata().mean(axis=0), values.mean(axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("residual", "n_scans", "tolerance"), [("local", 60, 1e-4), ("local", 700, 0.03)]
+)
+def test_the_connectome_is_pearsons_at_any_length(residual, n_scans, tolerance, tmp_path):
+    rng, slabs = np.random.default_rng(0), np.indices((8, 8, 8))[0] // 2 + 1
+    values = gaussian_filter(rng.normal(size=(8, 8, 8, n_scans)), (0.5, 0.5, 0.5, 0))
+    values += 0.04 * rng.normal(size=n_scans) * (slabs % 2)[..., None]
+    fields = load_bold(nib.Nifti1Image(np.float32(values), AFFINE), np.ones(slabs.shape))
+    CovNet("multiscale", residual=residual).fit(fields).save(tmp_path / "model.npz")
+    pearson = np.corrcoef(fields.values.reshape(n_scans, 4, -1).mean(axis=2).T)
+    assert_allclose(connectome(load(tmp_path / "model.npz"), slabs), pearson, atol=tolerance)
+
+
+def test_a_model_without_the_samples_modes_says_that_it_shrinks():
+    X = np.random.default_rng(0).normal(size=(40, 12)).cumsum(axis=1)
+    model, labels = CovNet("multiscale", residual="white").fit(X), np.arange(12) // 4 + 1
+    with pytest.warns(UserWarning, match="shrunk toward zero"):
+        assert_allclose(connectome(model, labels), connectome(model, labels, shrink=True))

@@ -8,6 +8,7 @@ import xarray as xr
 from nilearn.connectome import ConnectivityMeasure
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
+from sklearn.pipeline import make_pipeline
 
 import covnet
 from covnet import CovNet
@@ -91,6 +92,7 @@ def test_dense_matrices_serve_nilearn_and_respect_memory(model, monkeypatch):
     monkeypatch.setattr("covnet.domain.memory_limit", lambda: 1e5)
     with pytest.raises(MemoryError, match="144 x 144"):
         _ = model.precision_
+    assert "CovNet" in make_pipeline(model)._repr_html_()  # which reads all that dir lists
 
 
 def test_a_denoised_file_stands_in_for_the_run(model, tmp_path):
