@@ -155,6 +155,20 @@ def _parser() -> argparse.ArgumentParser:
     _add_anomaly_options(fill)
     _add_model_options(fill)
 
+    grid = command("grid", "Write maps of the fields that stations observed, with their errors.")
+    add = grid.add_argument
+    add("input", type=Path, nargs="?", default=None, metavar="INPUT", help="the stations' record")
+    add("--onto", type=Path, required=True, metavar="FILE", help="a grid, with any covariates")
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="the maps, as NetCDF")
+    add(
+        "--covariates", **_NAMES, help="such as elevation, elevation=orog or none (all on the grid)"
+    )
+    add("--error-variance", type=float, metavar="V", help="of an observation (from the misfit)")
+    add("--model", type=Path, metavar="FILE", help="a saved model (fit one to INPUT)")
+    _add_input_options(grid)
+    _add_anomaly_options(grid)
+    _add_model_options(grid)
+
     demo = command("demo", "Fit a whole-brain BOLD run, which is downloaded once.")
     demo.add_argument(
         "-o", "--output", type=Path, default=Path("demo"), metavar="DIR", help="(demo)"
@@ -165,8 +179,8 @@ def _parser() -> argparse.ArgumentParser:
 def _parse(argv: Sequence[str] | None) -> _Options:
     options = vars((parser := _parser()).parse_args(argv))
     if options["command"] is None and "version" not in options:
-        parser.error("give a command: fit, fill or demo")
-    key = {"fit": "inputs", "fill": "input"}.get(options["command"])
+        parser.error("give a command: fit, fill, grid or demo")
+    key = {"fit": "inputs", "fill": "input", "grid": "input"}.get(options["command"])
     for name in ("mask", "locations", "atlas"):
         files = options.get(name, [])
         if key and not options.get(key) and len(files) > 1 and (key == "inputs" or len(files) == 2):

@@ -8,6 +8,7 @@ __all__ = ['scree', 'eigenfunction', 'variance', 'seed_correlation', 'mask', 'co
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #ab9cebdc
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,12 @@ from ._draw.drawing import Where, axes_or_new, domain_of, field, projection, unw
 from ._draw.score_series import Scores, label_axis, redundancy, series
 from ._io import results
 from ._io.interface import Source
+from ._io.targets import Targets, read_targets
+from ._space.geometry import bounding_box, is_scattered
 from ._space.names import in_axis_order, paired
+from .domain import grid_domain
 from .estimator import CovNet
+from .operator import Operator
 from .rotation import Rotated
 
 _all_ = ["field", "projection"]
@@ -207,11 +212,34 @@ def cv_surface(search: BaseEstimator, ax: Axes | None = None, *, across: str | N
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #bd7a86a0
+_SIDE = 80  # cells of a map between stations
+
+
+def _canvas(operator: Operator, at: Source | None) -> Targets:
+    """The places to draw: those of `at`, a grid between scattered stations, or the model's own."""
+    domain, targets = operator.domain, read_targets(at, operator)
+    if at is not None and targets.domain is None:
+        raise ValueError("at must be a grid, such as a DataArray or an image.")
+    plane = domain.locations.shape[1] == 2 and not domain.form.variables
+    if at is not None or not (plane and is_scattered(domain, operator.chart)):
+        return targets
+    (low, high), cells = bounding_box(domain, operator.chart).T, grid_domain((_SIDE, _SIDE))
+    cells = replace(
+        cells, locations=low + cells.locations * (high - low), longitude=domain.longitude
+    )
+    cells = cells.noting(axes=domain.form.axes, latitude=domain.form.latitude)
+    cells = cells.select(~operator.interpolator.outside(operator.points(cells.locations)))
+    return Targets(cells.locations, cells)
+
+
 def kriging(
     model: CovNet,
     values: ArrayLike,
     locations: ArrayLike,
     ax: Axes | Sequence[Axes] | None = None,
+    *,
+    at: Source | None = None,
+    error_variance: ArrayLike | None = None,
     **options: Any,
 ) -> Axes | tuple[Axes, Axes]:
     """The prediction of one field from a few of its values, with its error.
@@ -223,6 +251,9 @@ def kriging(
     locations : (n, d) array
     ax : Axes or pair of Axes, optional
         One for a curve, which gets a 95 % band. Otherwise two: the mean and the standard deviation.
+    at : DataArray, image or path, optional
+        The grid of the map. A model with covariates needs one that has them.
+    error_variance : float or (n,) array, optional
     **options
         Go to `field`.
 
@@ -237,13 +268,13 @@ def kriging(
     axes = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
     if axes and len(axes) != min(n_dims, 2):
         raise ValueError(f"Give {min(n_dims, 2)} axes for a {n_dims}-D domain, not {len(axes)}.")
-    points = np.asarray(in_axis_order(locations, model.domain_), dtype=float)
-    points = points[:, None] if points.ndim == 1 == n_dims else points
-    mean, std = model.krige(observed, points, model.locations_)
+    places, canvas = model.operator_.table(locations), _canvas(model.operator_, at)
+    points, where = places[:, :n_dims], canvas.domain or model.domain_
+    mean, std = model.krige(observed, places, canvas.places, error_variance)
     if n_dims == 1:
         options = {"label": "prediction", **options}
-        curve = field(model, mean, axes[0] if axes else None, **options)
-        x = unwrapped(model.domain_, model.locations_)[:, 0]
+        curve = field(where, mean, axes[0] if axes else None, **options)
+        x = unwrapped(where, where.locations)[:, 0]
         band = np.stack([x, mean - 1.96 * std, mean + 1.96 * std])[:, np.argsort(x)]
         curve.fill_between(band[0], band[1], band[2], alpha=0.25)
         curve.plot(unwrapped(model.domain_, points)[:, 0], observed, "k.")
@@ -253,10 +284,14 @@ def kriging(
 
         earth = {"projection": projection(model)}
         axes = list(plt.subplots(1, 2, figsize=(8, 3), layout="constrained", subplot_kw=earth)[1])
-    mean, std = mean * model.domain_.scales, std * model.domain_.scales
+    mean, std = (
+        np.stack([mean, std])
+        * np.array([x.scale for x in model.domain_.form.quantities])[where.variable]
+    )
     units, signed = results.units(model.domain_), mean.min() < 0 < mean.max()
-    options = {"marks": points, "units": units, "signed": signed, **options}
-    field(model, mean, axes[0], **options).set_title("Prediction")
+    marks = points if at is None else dict(zip(model.domain_.axis_names, points.T, strict=True))
+    options = {"marks": marks, "units": units, "signed": signed, **options}
+    field(where, mean, axes[0], **options).set_title("Prediction")
     options.update(signed=False, limit=None)
-    field(model, std, axes[1], **options).set_title("Standard deviation")
+    field(where, std, axes[1], **options).set_title("Standard deviation")
     return axes[0], axes[1]

@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._base.tasks import run_tasks
 from ._checks import constant_fields, quietly
 from ._fit.independence import find_removed, independent_fields, make_sketch
+from ._io.covariates import Covariates, with_covariates
 from ._io.formats import Names, as_fields, on_domain
 from ._io.interface import Source
 from .domain import Fields
@@ -189,6 +190,7 @@ class CovNetCV(TransformerMixin, BaseEstimator):
             raise ValueError("param_grid has no candidates. Give some, or None for the default.")
         for params in candidates:
             CovNet().set_params(**params)  # a misspelt name fails now, not after the other fits
+        covariates = cast(Covariates, options.pop("covariates", None))
         fields = as_fields(
             X,
             locations=locations,
@@ -198,6 +200,7 @@ class CovNetCV(TransformerMixin, BaseEstimator):
             sample_dim=sample_dim,
             **options,
         )
+        fields = with_covariates(fields, covariates, X)
         apart = _decorrelated(fields) if isinstance(self.cv, int | np.integer | None) else fields
         folds = _folds(self.cv, X, apart, y, groups)
         if not folds or any(len(train) < 3 or len(test) < 1 for train, test in folds):

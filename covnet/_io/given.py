@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.dates import as_dates
 from . import formats, results
 from .covariates import Covariates
 from .interface import Source, arrays_in
@@ -85,7 +86,8 @@ class Given:
     def _leading(self) -> Leading:
         labels, name = self._found.labels, self._operator.domain.form.sample_dim
         plain = labels is None or not len(labels) or isinstance(labels[0], tuple)
-        return {} if self._found.single else {name or "field": None if plain else labels}
+        name = name or ("field" if as_dates(labels) is None else "time")
+        return {} if self._found.single else {name: None if plain else labels}
 
     def _put(self, targets: Targets, values: np.ndarray, draws: bool = False) -> Any:
         values = values[..., 0, :] if self._found.single else values

@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._base.dates import as_dates
 from .._base.optional import is_instance, require
 from .._checks import warn
 from . import formats
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 # %% auto #0
-__all__ = ['Leading', 'labelled', 'Targets', 'fitted_targets', 'describe_field', 'place_table', 'read_targets', 'read_region']
+__all__ = ['Leading', 'labelled', 'Targets', 'fitted_targets', 'describe_field', 'read_field', 'place_table', 'read_targets',
+           'read_region']
 
 # %% ../../nbs/internals/io/217_targets.ipynb #73f30d09
 Leading = dict[str, np.ndarray | None]  # the name of each axis in front, and its labels
@@ -40,6 +42,7 @@ Leading = dict[str, np.ndarray | None]  # the name of each axis in front, and it
 def labelled(values: np.ndarray, leading: Leading) -> DataArray:
     """Values as a DataArray, with names for all their axes in front and "place" for one more."""
     coords = {name: labels for name, labels in leading.items() if labels is not None}
+    coords |= {name: np.asarray(x) for name in coords if (x := as_dates(coords[name])) is not None}
     return require("xarray").DataArray(values, coords, [*leading, "place"][: values.ndim])
 
 
@@ -96,18 +99,19 @@ def describe_field(field: DataArray) -> Domain:
     return grid.describe(field.expand_dims("_one"), "_one")
 
 
-def _read_field(at: Any, model: Domain) -> DataArray:
-    wanted = list(map(name_key, model.form.covariates))
+def read_field(at: Any, names: Sequence[str] = (), axes: Sequence[str] = ()) -> DataArray:
+    """One field of a source, by preference under one of `names`. `axes` never count fields."""
+    wanted = list(map(name_key, names))
 
     def pick(offered: Mapping[str, DataArray], fields: list[str]) -> str:
-        if names := [name for name in offered if name_key(name) in wanted] + fields + [*offered]:
-            return names[0]
+        if found := [name for name in offered if name_key(name) in wanted] + fields + [*offered]:
+            return found[0]
         raise ValueError("The grid's file holds no variable on it. Add one.")
 
     if is_instance(at, "xarray.Dataset") and not at.data_vars:
         at = at.assign(cells=(tuple(at.sizes), np.ones(tuple(at.sizes.values()))))
     data = netcdf.take(at, None) if is_instance(at, "xarray.DataArray") else netcdf.read(at, pick)
-    times = [dim for dim in cf.sample_like(data) if dim not in model.form.axes]
+    times = [dim for dim in cf.sample_like(data) if dim not in axes]
     return grid.first_field(data, times)
 
 
@@ -134,7 +138,7 @@ def _read_grid(at: Source, model: Domain) -> tuple[Domain, pd.DataFrame, np.ndar
         whole = image.describe(picture)
         cells = np.asarray(picture.dataobj[(..., *[0] * (picture.ndim - 3))], float).ravel()
         return whole, place_table(whole, model, at), np.where(cells == 0, np.nan, cells)
-    field = _read_field(at, model)
+    field = read_field(at, model.form.covariates, model.form.axes)
     whole, cells = describe_field(field), np.asarray(field, float).ravel()
     table = place_table(whole, model, at)
     for name in model.form.covariates:
