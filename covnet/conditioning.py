@@ -104,7 +104,9 @@ class Conditional:
         anew: bool = False,
     ) -> None:
         used = (seen := ~np.isnan(values)).any(axis=0)
-        sites, values = operator.sites_at(places[used]), values[:, used]
+        # Saved models that are not `kriged` have always given `krige` the basis's own law here.
+        sites = operator.sites_at(places[used], not anew or error_variance is not None)
+        values = values[:, used]
         self.estimated = _estimated_error(sites, values) if error_variance is None else 0.0
         errors = checked_variances(
             self.estimated if error_variance is None else error_variance, seen

@@ -289,23 +289,25 @@ class Operator:
 
     def residual_variance(self, locations: ArrayLike) -> np.ndarray:
         """The variance (m,) of the residual at locations (m, d)."""
-        if not self._kriges:
-            return self.interpolator(self.points(locations), degree=0) @ self.residual_values
         nearest, new, _ = self._find(locations)
         variance = self.residual_values[nearest]
         if new.any():
-            sites = self.sites_at(self.table(locations)[new])
+            sites = self.sites_at(self.table(locations)[new], predicted=True)
             shared = sites.loadings[:, len(self.eigenvalues) :]
             variance[new] = sites.residual.variance + np.square(shared).sum(axis=1)
         return variance
 
     def sites_at(self, locations: ArrayLike, predicted: bool = False) -> Sites:
-        """The law of measurements at locations (m, d), which may be `predicted` ones."""
+        """The law of measurements at locations (m, d).
+
+        Without `predicted`, a model that is not `kriged` leaves out a new place's own error.
+        """
         table = self.table(locations)
         nearest, new, at = self._find(table)
         sites = self._extensible[nearest]
         if not self._kriges:
-            residual = replace(sites.residual, white=self.residual_variance(table))
+            white = self.interpolator(self.points(table), degree=0) @ self.residual_values
+            residual = replace(sites.residual, white=white)
             sites = Sites(self.mean(table), self.loadings(table), residual)
         if not new.any() or not (self._kriges or predicted):
             return sites
@@ -321,7 +323,7 @@ def _measured(
     operator: Operator, sets: list[ArrayLike], paired: bool, normalise: bool
 ) -> np.ndarray:
     """As `kernel_values`, with the residual, for one set of locations or two."""
-    laws = alike(*(operator.sites_at(locations) for locations in sets))
+    laws = alike(*(operator.sites_at(locations, predicted=True) for locations in sets))
     left, right, numbers = laws[0], laws[-1], np.arange(len(laws[0].mean))
     labels = np.tile(numbers, 2)
     if len(sets) == 2:

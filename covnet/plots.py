@@ -225,7 +225,9 @@ def _canvas(operator: Operator, at: Source | None) -> Targets:
         return targets
     (low, high), cells = bounding_box(domain, operator.chart).T, grid_domain((_SIDE, _SIDE))
     cells = replace(
-        cells, locations=low + cells.locations * (high - low), longitude=domain.longitude
+        cells,
+        locations=low + (1.1 * cells.locations - 0.05) * (high - low),
+        longitude=domain.longitude,
     )
     cells = cells.noting(axes=domain.form.axes, latitude=domain.form.latitude)
     cells = cells.select(~operator.interpolator.outside(operator.points(cells.locations)))

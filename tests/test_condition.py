@@ -40,6 +40,8 @@ def rms(x):
 def fitted(name):
     if name == "stations":
         return CovNet("multiscale").fit(draw(rough(STATIONS), 200) + 5, locations=STATIONS)
+    if name == "network":
+        return CovNet("shallow", 8, max_iter=30).fit(draw(rough(GRID), 80).reshape(80, 10, 10))
     wave = np.cos(3 * GRID[:, 0])
     white = np.outer(wave, wave) + np.outer(GRID[:, 1], GRID[:, 1]) + 0.3 * np.eye(100)
     truth = {"white": white, "smooth": smooth(GRID), "local": smooth(3 * GRID) + 0.2 * white}[name]
@@ -48,7 +50,7 @@ def fitted(name):
     return model
 
 
-KINDS = pytest.mark.parametrize("name", ["stations", "white", "local"])
+KINDS = pytest.mark.parametrize("name", ["stations", "white", "local", "network"])
 
 
 @KINDS
@@ -80,8 +82,7 @@ def test_every_answer_equals_the_dense_formula(name, sparse, monkeypatch):
         worth = weights @ doubt**2 / (doubt.diagonal() + 0.1)
         chosen.append(best := np.where(np.isin(range(60), chosen), -1, worth).argmax())
         doubt = doubt - np.outer(doubt[best], doubt[best]) / (doubt[best, best] + 0.1)
-    posterior = given._posterior
-    assert posterior.design(3, at, np.full(60, 0.1), at, weights).tolist() == chosen
+    assert given._posterior.design(3, at, np.full(60, 0.1), at, weights).tolist() == chosen
 
 
 @KINDS
@@ -104,10 +105,16 @@ def test_one_valid_and_continuous_covariance(name, whole, monkeypatch, tmp_path)
         model.mean,
     ):
         assert rms(of(here + 2e-4) - of(here)) < 0.03 * rms(of(here))
-    line = np.linspace([0.21, 0.33], [0.77, 0.52], 1500)
-    mean, std = model.krige(model.mean_, model.locations_, line)
-    bends = abs(np.diff(np.log(std), 2))  # a seam is a step that the one before did not foretell
-    assert bends.max() < 0.003 and abs(np.diff(mean, 2)).max() < 1e-3
+
+    def along(line):
+        return np.array(model.krige(model.mean_ + 1, model.locations_, line))
+
+    # A seam would be the sharpest bend of a line, and would not shrink when looked at closely.
+    line = np.linspace([0.21, 0.33], [0.77, 0.52], 1000)
+    for i, coarse in enumerate(along(line)):
+        worst = (bends := abs(np.diff(coarse, 2))).argmax()
+        close = along(np.linspace(line[worst], line[worst + 2], 200))[i]
+        assert abs(np.diff(close, 2)).max() < 0.1 * bends.max()
 
 
 def test_an_area_mean_between_stations_has_the_right_error():

@@ -1,5 +1,6 @@
 """Observations and targets in every form, their units, and `covnet grid`."""
 
+import matplotlib.pyplot as plt
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -184,11 +185,11 @@ def test_a_grid_gives_its_covariate_in_any_way(network):
         (blank, RELIEF.to_numpy()),
     ]:
         assert_allclose(given.predict(at, covariates)[0], mean)
-    left, _ = plots.kriging(network, np.zeros(22), SITES[:22], at=RELIEF)
-    assert_allclose(
-        left.lines[-1].get_xydata() if not hasattr(left, "projection") else PLACES[:22, ::-1],
-        PLACES[:22, ::-1],
-    )
+    axes = plt.subplots(1, 2)[1]
+    plots.kriging(network, np.zeros(22), SITES[:22], axes, at=RELIEF)
+    assert axes[0].collections[0].get_array().count() == 19
+    assert_allclose(axes[0].lines[-1].get_xydata(), PLACES[:22, ::-1])
+    plt.close()
 
 
 def test_an_elevation_that_the_model_cannot_use_is_not_passed_over():
