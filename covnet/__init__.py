@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from ._analysis.groups import compare
     from .domain import Fields
     from .estimator import CovNet, load
+    from .records import fill
     from .rotation import rotate
     from .selection import CovNetCV
     from .uncertainty import bootstrap
 
 __version__ = "0.1.0"  # nbdev reads it here, and a test holds it to that of settings.ini
-__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "compare", "load", "mca", "rotate"]
+__all__ = ["CovNet", "CovNetCV", "Fields", "bootstrap", "compare", "fill", "load", "mca", "rotate"]
 
 _HOMES = {
     "CovNet": "estimator",
@@ -28,6 +29,7 @@ _HOMES = {
     "Fields": "domain",
     "bootstrap": "uncertainty",
     "compare": "_analysis.groups",
+    "fill": "records",
     "load": "estimator",
     "mca": "_analysis.coupling",
     "rotate": "rotation",

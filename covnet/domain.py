@@ -133,6 +133,8 @@ class Fields:
     removed : tuple of (T, p) arrays
         If the fields were cleaned: for each run in turn, an orthonormal basis of the signals in
         time that were taken out of it, with a row for each of its fields.
+    blanks : two (j,) arrays
+        The positions in the input, and the labels, of the fields that were left out as empty.
     """
 
     values: Any
@@ -140,6 +142,7 @@ class Fields:
     labels: np.ndarray | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     removed: tuple[np.ndarray, ...] = ()
+    blanks: tuple[np.ndarray, np.ndarray] = (np.empty(0, int), np.empty(0))
 
     def select(self, keep: np.ndarray) -> "Fields":
         """The fields where `keep` (N,) is true, in their order."""
@@ -150,7 +153,8 @@ class Fields:
             parts = np.split(keep, np.cumsum(lengths)[:-1])
             removed = tuple(run[part] for run, part in zip(removed, parts, strict=True))
         labels = None if self.labels is None else np.asarray(self.labels)[keep]
-        return replace(self, values=_take(self.values, keep, 0), labels=labels, removed=removed)
+        values, blanks = _take(self.values, keep, 0), self.blanks if keep.all() else Fields.blanks
+        return replace(self, values=values, labels=labels, removed=removed, blanks=blanks)
 
     def __repr__(self) -> str:
         dropped = f", dropped {self.dropped}" if self.dropped else ""
@@ -253,7 +257,14 @@ def check_fields(fields: Fields) -> Fields:
         domain = domain.select(keep)
     _check_locations(domain)
     labels = np.arange(len(usable)) if fields.labels is None and not usable.all() else fields.labels
-    return Fields(_take(values, keep, 1), domain, labels, dropped, fields.removed).select(usable)
+    found = replace(
+        fields, values=_take(values, keep, 1), domain=domain, labels=labels, dropped=dropped
+    )
+    if labels is None or usable.all():
+        return found.select(usable)
+    return replace(
+        found.select(usable), blanks=(np.flatnonzero(~usable), np.asarray(labels)[~usable])
+    )
 
 # %% ../nbs/method/20_domain.ipynb #1616ab21
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:

@@ -8,7 +8,6 @@ __all__ = ['CovNet', 'load']
 # %% ../nbs/method/26_estimator.ipynb #73c3bfd9
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -20,10 +19,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import conditioning
 from ._analysis import denoising, whitening
-from ._base.dates import as_days
+from ._analysis.filled import impute
 from ._checks import warn
 from ._draw.summary import summary_html
-from ._fit import filling
+from ._fit.record_model import stored_model
 from ._fit.scores import component_scores, covariance_score, map_fields
 from ._fit.settings import Seed, Settings, check_device, make_rng
 from ._fit.training import train
@@ -33,7 +32,6 @@ from ._io.eigenmaps import eigenfunction_maps
 from ._io.given import Given
 from ._io.interface import Source
 from ._io.model_file import read_model, write_model
-from .domain import Domain, Fields, check_memory
 from .eigen import box_points
 from .models import count_parameters
 from .operator import Operator, box_eigensystem, kernel_values
@@ -48,17 +46,6 @@ def _covering(operator: Operator, *queries: ArrayLike | None) -> Operator:
                 "where the model knows nothing. Check their units and the order of the axes."
             )
     return operator
-
-# %% ../nbs/method/26_estimator.ipynb #6946a392
-def _to_fill(X: Source, fitted: Domain) -> tuple[Fields, Domain]:
-    """The fields of `X`, and the domain on which they were read."""
-    try:
-        fields = formats.on_domain(X, domain := filling.with_unseen(fitted))
-    except ValueError:  # X may hold the fitted locations only
-        fields = formats.on_domain(X, domain := fitted)
-    check_memory(64 * fields.values.size, "Filling these fields together", "Fill fewer at a time.")
-    days = as_days(fields.labels)
-    return fields if days is None else replace(fields, labels=days), domain
 
 # %% ../nbs/method/26_estimator.ipynb #a12f9ed1
 class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -81,6 +68,12 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     residual : {"auto", "local", "white"}
         Whether what the basis leaves is correlated between neighbours. "auto" lets held-out fields
         decide, unless a network was asked for.
+    time : {"auto", True, False}
+        Whether gaps are filled as those of a record, with cycles and a memory where the data show
+        them. False takes the fields as independent. True learns these even from complete fields,
+        for filling later ones; "auto" then finds them in the data to be filled.
+    link : {"auto", "identity", "sqrt", "log", "logit", "angle"}
+        The transformation under which gaps are filled. All but "identity" respect natural bounds.
     fit_noise : bool
         Whether to separate white measurement noise from the covariance.
     calibrate : bool
@@ -143,6 +136,8 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         *,
         solver: str = "profile",
         residual: str = "auto",
+        time: bool | str = "auto",
+        link: str = "auto",
         fit_noise: bool = True,
         calibrate: bool = True,
         fit_mean: str = "empirical",
@@ -159,6 +154,8 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.activation = activation
         self.solver = solver
         self.residual = residual
+        self.time = time
+        self.link = link
         self.fit_noise = fit_noise
         self.calibrate = calibrate
         self.fit_mean = fit_mean
@@ -407,13 +404,11 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ) -> Any:
         """`X` in its own form with the gaps filled, and their standard deviations on request.
 
-        Fields draw on their neighbours in time where that helps, unless ``residual="white"``.
+        These are the values of `covnet.fill`, which also gives quantiles, draws and their accuracy.
         Filled values stay within `valid_range`, by default the range that the fitted file declared.
         """
-        fields, domain = _to_fill(X, self._operator.domain)
-        filled, std = filling.impute(self.operator_, fields, return_std, self.residual == "white")
-        result = results.refill(X, domain, filled, valid_range)
-        return (result, results.like(X, domain, std)) if return_std else result
+        check_is_fitted(self)
+        return impute(self, X, return_std, valid_range)
 
     def sample(
         self,
@@ -482,6 +477,9 @@ def load(path: str | os.PathLike[str], device: str = "cpu") -> CovNet:
     operator, notes = read_model(path, device)
     try:
         parameters = {"residual": "white"} | notes["parameters"]  # format 1 knew no other
+        if parameters["residual"] == "white":  # before format 3, this asked for plain kriging
+            parameters = {"time": False, "link": "identity"} | parameters
+        stored_model(operator)
         return CovNet(**parameters | {"device": device})._adopt(operator, notes["record"])
-    except (KeyError, TypeError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its record of the fit is not whole.") from error

@@ -126,18 +126,25 @@ _PASSED = 0.05  # the pass band ends where the power stays below this share
 _LENGTHS = 30, 2000  # a shorter run shows no spectrum, and in a longer one few scans are near a cut
 
 
+def _waves(basis: np.ndarray) -> np.ndarray:
+    """Cosines (T, T - p) of rising frequency, made orthogonal to a basis (T, p)."""
+    waves = dct(np.eye(len(basis)), norm="ortho")[:, 1:]
+    return np.linalg.qr(np.hstack([basis, waves])).Q[:, basis.shape[1] :]
+
+
 def _with_stop_band(run: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The basis (T, p) of what a run (T, m) lacks, with any frequencies that a filter took."""
     length, n_removed = basis.shape
     if length - n_removed < _LENGTHS[0] or length > _LENGTHS[1]:
         return basis
-    waves = dct(np.eye(length), norm="ortho")[:, 1:]
-    left = np.linalg.qr(np.hstack([basis, waves])).Q[:, n_removed:]
-    power = np.einsum("tj,tj->j", left, run @ run.T @ left)
+    if n_removed == 1 and np.ptp(basis) < 1e-12:  # the waves are orthogonal to a constant already
+        power = np.square(dct(run, norm="ortho", axis=0)[1:]).sum(axis=1)
+    else:
+        power = np.square(_waves(basis).T @ run).sum(axis=1)
     level, floor = np.quantile(power, 0.9), np.median(power[len(power) // 2 :])
     count = int(np.flatnonzero(power >= _PASSED * level)[-1]) + 1
     filtered = floor < _STOPPED * level and level > power.mean() / 10 and count >= 2 * N_FOLDS
-    return np.hstack([basis, left[:, count:]]) if filtered else basis
+    return np.hstack([basis, _waves(basis)[:, count:]]) if filtered else basis
 
 # %% ../../nbs/beyond/31_independence.ipynb #c726fc14
 _EMPTY = 0.5  # a signal counts as removed if less than this share of its variance is left

@@ -14,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 import torch
 
+from .._steps.links import LINKS
 from ..models import ACTIVATIONS
 
 # %% ../../nbs/internals/fit/180_settings.ipynb #c47cf758
@@ -26,6 +27,8 @@ _CHOICES: dict[str, tuple[str | bool, ...]] = {
     "calibrate": (True, False),
     "fit_mean": ("empirical", "joint"),
     "residual": ("auto", "local", "white"),
+    "time": ("auto", True, False),
+    "link": ("auto", *LINKS),
     "verbose": ("auto", True, False),
 }
 
@@ -70,6 +73,8 @@ class Settings:
     device: str = "cpu"
     verbose: bool | str = "auto"
     residual: str = "auto"
+    time: bool | str = "auto"
+    link: str = "auto"
 
     def _require(self, name: str, valid: bool, allowed: str) -> None:
         if not valid:

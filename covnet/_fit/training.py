@@ -15,20 +15,19 @@ import torch
 from .._base.tasks import shows_progress
 from .._checks import warn
 from .calibration import Candidate, Spectra, Variances, descending, measure
-from .chain import Chain
+from .chain import Chain, Space, make_space
 from .fast_solver import fit_profile
 from .folds import Folds, make_folds
-from .gaps import complete, keep_gaps, refine, shortfall
+from .gaps import Completed, complete_fields, with_shortfall
 from .independence import count_rounds, find_removed, independent_fields, make_sketch
 from .multiscale import fit_multiscale, pca_spectra
-from .outliers import describe_outliers
+from .outliers import describe_outliers, describe_scales
 from .paper_solver import fit_paper
 from .settings import Settings, make_rng
 from .splits import Split
-from .tuning import Tuning, add_residual, tune
-from .._space.geometry import Chart, Lattice, make_chart, make_lattice
-from .._space.interpolation import Interpolator
-from .._space.metric import embed
+from .tuning import Tuning, add_modes, add_residual, tune
+from .._space.geometry import Chart, make_chart
+from .._steps.links import is_direction
 from ..domain import Fields, check_memory
 from ..eigen import orient
 from ..models import Network, make_basis, spread
@@ -50,37 +49,33 @@ class _Data(NamedTuple):
 
     fields: Fields
     chart: Chart
-    lattice: Lattice
-    interpolator: Interpolator
+    space: Space
     folds: Folds
-    outliers: list[str]  # a message, if there are any
+    outliers: list[str]  # messages, if there are any
     removed: int  # the number of regressors, over all runs
     predicted: Any  # (n, D), with predictions in the gaps: for the basis
     drawn: Any  # (n, D), with random draws in the gaps: for variances. None if the folds serve
     total_variance: float
     has_gaps: bool
-    fills: tuple[np.ndarray, np.ndarray] | None  # the result of `refine`
+    completed: Completed | None
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #08e3bb88
+def _asks_for_record(fields: Fields, settings: Settings) -> bool:
+    """Whether even complete fields get the model of a record, for filling later ones."""
+    if settings.time is True or settings.link not in ("auto", "identity"):
+        return True
+    in_memory = isinstance(fields.values, np.ndarray)
+    return settings.link == "auto" and in_memory and is_direction(fields.domain, fields.values)
+
+
 def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _Data:
     chart, weights = make_chart(fields.domain), fields.domain.weights
-    space = (
-        make_lattice(fields.domain, chart),
-        Interpolator(chart(fields.domain.locations), chart.cells),
-    )
-    sketch, predicted, drawn = make_sketch(fields.values, weights), fields.values, fields.values
-    fills = None
-    if has_gaps := bool(np.isnan(sketch.mean).any()):
-        fields = replace(fields, values=_in_memory(fields.values, "A fit with gaps"))
-        options: dict[str, Any] = {
-            "device": settings.device,
-            "verbose": shows_progress(settings.verbose),
-        }
-        predicted, drawn = complete(fields.values, weights, *space, rng, **options)
-        if settings.tries_local:
-            options["insist"] = settings.residual == "local"
-            embedding = embed(fields.domain, chart, fields.domain.locations)
-            fills = refine(fields, (predicted, drawn), space, embedding, rng, **options)
+    space, sketch = make_space(fields.domain, chart), make_sketch(fields.values, weights)
+    predicted, drawn, completed = fields.values, fields.values, None
+    if (has_gaps := bool(np.isnan(sketch.mean).any())) or _asks_for_record(fields, settings):
+        fields = replace(fields, values=_in_memory(fields.values, "The model of a record"))
+        completed = complete_fields(fields, space, settings, rng.spawn(1)[0])
+        fields, predicted, drawn = completed[:3]
         sketch = make_sketch(predicted, weights)
     total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else 0.0
     if removed := find_removed(sketch, fields.removed):
@@ -94,8 +89,19 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
     drawn = drawn if has_gaps or folds.error else None
     n_removed = len(fields.values) - len(predicted)
     total, outliers = total or folds.scale**2, describe_outliers(sketch, fields.labels)
+    outliers += describe_scales(folds, fields.domain)
     return _Data(
-        fields, chart, *space, folds, outliers, n_removed, predicted, drawn, total, has_gaps, fills
+        fields,
+        chart,
+        space,
+        folds,
+        outliers,
+        n_removed,
+        predicted,
+        drawn,
+        total,
+        has_gaps,
+        completed,
     )
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #bba766bc
@@ -106,7 +112,7 @@ _DEEP_SIZES = 10, 20  # each function of a deep model is a whole network
 def _new_network(
     architecture: str, data: _Data, pca: Spectra, settings: Settings, generator: torch.Generator
 ) -> Network:
-    n_locations, n_dims = data.interpolator.points.shape
+    n_locations, n_dims = data.space.interpolator.points.shape
     least, most = _DEEP_SIZES if architecture == "deep" else _NETWORK_SIZES
     usual = most if settings.fit_mean == "joint" else np.clip(pca.rank(), least, most)
     # The noise shows only outside the basis, so leave it half of the directions.
@@ -128,7 +134,7 @@ def _fit_network(
 ) -> Candidate:
     generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     network, folds = _new_network(architecture, data, pca, settings, generator), data.folds
-    points = torch.tensor(data.interpolator.points, device=settings.device)
+    points = torch.tensor(data.space.interpolator.points, device=settings.device)
     options: dict[str, Any] = {
         "joint": settings.fit_mean == "joint",
         "verbose": shows_progress(settings.verbose),
@@ -162,7 +168,7 @@ def _fit_bases(
     if settings.architecture == "multiscale" or (auto and not settings.needs_network):
         options = settings.n_basis, settings.calibrate, shows_progress(settings.verbose)
         candidates["multiscale"], pca = fit_multiscale(
-            data.folds, data.lattice, data.interpolator, *options
+            data.folds, data.space.lattice, data.space.interpolator, *options
         )
     else:
         pca = pca_spectra(data.folds)
@@ -257,11 +263,6 @@ def _make_operator(chain: Chain, data: _Data, settings: Settings) -> Operator:
     operator = _within_total(operator, data.total_variance, settings.calibrate)
     if settings.threshold is not None:
         operator = apply_threshold(operator, settings.threshold)
-    if data.has_gaps:
-        lacking = shortfall(
-            data.fields.values, operator.components.T * np.sqrt(operator.eigenvalues)
-        )
-        operator = replace(operator, residual_values=np.maximum(operator.residual_values, lacking))
     return operator
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #0123fcbb
@@ -280,7 +281,14 @@ def _doubts(data: _Data, selection: dict[str, Any]) -> list[str]:
     return messages
 
 
+_MOSTLY_MISSING = 2 / 3  # beyond this share, a held-out score is that of the model's own fills
+
+
 def _record(candidate: Candidate, data: _Data, selection: dict[str, Any]) -> dict[str, Any]:
+    missing = float(np.isnan(data.fields.values).mean()) if data.has_gaps else 0.0
+    for key in ("held_out_score", "held_out_error", "pca_score", "candidates"):
+        if missing > _MOSTLY_MISSING:
+            selection.pop(key, None)
     return {
         "selection": selection,
         "history": candidate.history,
@@ -289,7 +297,7 @@ def _record(candidate: Candidate, data: _Data, selection: dict[str, Any]) -> dic
         "n_regressors": data.removed,
         "total_variance": data.total_variance,
         "reduction_error": data.folds.error,
-        "missing_share": float(np.isnan(data.fields.values).mean()) if data.has_gaps else 0.0,
+        "missing_share": missing,
         "dropped": {reason: int(count) for reason, count in data.fields.dropped.items()},
         "warnings": _doubts(data, selection),
     }
@@ -328,12 +336,15 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         tuning, whole = _tune_residual(operator, chain, data, settings)
         table = chain.candidate.table
         means = (data.folds.weights.to(table) @ table).double() @ operator.directions
-        if tuning.preferred or settings.residual == "local" or data.fills:
+        if tuning.preferred or settings.residual == "local":
             operator = add_residual(operator, tuning, whole, means.cpu().numpy())
-        if data.fills:
-            operator = keep_gaps(operator, data.fields.values, data.fills)
         # Between stations, kriging beats the basis's own values even with a white residual.
         operator, selection["local_gain"] = replace(operator, kriged=True), tuning.gain
+    operator = add_modes(operator, data.folds, whole if settings.tries_local else None)
+    if data.has_gaps:
+        operator = with_shortfall(operator, data.fields.values)
+    if data.completed:
+        operator = replace(operator, fills=data.completed.kept(operator))
     for message in record["warnings"]:
         warn(message)
     return operator, record

@@ -30,7 +30,7 @@ from ..models import Multiscale, Network
 from ..operator import Operator
 
 # %% ../../nbs/internals/io/215_model_file.ipynb #9a553cf6
-FORMAT = 2
+FORMAT = 3
 _LOCAL = "points", "axes", "patterns", "amplitudes", "ranges", "white"
 _LOCAL_KEYS = {name: f"local.{name}" for name in _LOCAL} | {"amplitudes": "local.gains"}
 
@@ -74,6 +74,7 @@ def write_model(path: str | os.PathLike[str], operator: Operator, notes: dict[st
         **{f"domain.{name}": array for name, array in domain.arrays.items()},
         **{f"chart.{key}": getattr(chart, key) for key in ("matrix", "offset", "cells")},
         **{_LOCAL_KEYS[name]: getattr(operator.local, name) for name in _LOCAL if operator.local},
+        **({} if operator.modes is None else {"modes": operator.modes}),
         **{f"fills.{name}": array for name, array in operator.fills.items()},
         **{name: tensor.cpu().numpy() for name, tensor in tensors.items()},
     }
@@ -132,6 +133,7 @@ def _build(arrays: dict[str, np.ndarray], metadata: dict[str, Any], device: str)
         _under("fills.", arrays),
         abs(float(metadata.get("common", 0))),
         bool(metadata.get("kriged")),
+        modes=arrays.get("modes"),
     )
 
 
@@ -209,6 +211,8 @@ def _check(operator: Operator) -> None:
     """Raise a ValueError unless the parts of an operator fit together."""
     domain, size = operator.domain, math.prod(operator.domain.shape)
     columns = [domain.weights, domain.index, operator.mean_values, operator.residual_values]
+    if operator.modes is not None:
+        columns.append(operator.modes[:, 0])
     if isinstance(operator.basis, Multiscale):
         columns.append(operator.basis.table[:, 0].cpu().numpy())
     if any(column.shape != domain.locations.shape[:1] for column in columns):

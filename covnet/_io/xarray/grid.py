@@ -181,7 +181,7 @@ def describe(data: DataArray, sample_dim: str | Sequence[str] | None) -> Domain:
     meta: dict[str, object] = {"axes": list(map(str, axes)), "coords": coords}
     meta |= {"dims": list(map(str, whole.dims)), "sizes": list(whole.shape)}
     meta |= _plain({"var": data.encoding.get("key", data.name), "sample_dim": samples[-1]})
-    meta |= _plain({key: data.attrs.get(key) for key in ("units", "grid_mapping")})
+    meta |= _plain({key: data.attrs.get(key) for key in ("units", "grid_mapping", "standard_name")})
     limits = [x if np.isfinite(x) else None for x in valid_range(data)]
     optional = {
         "sample_dims": list(map(str, samples)) if len(samples) > 1 else None,
