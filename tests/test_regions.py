@@ -103,7 +103,8 @@ def test_a_sphere_among_cifti_voxels_is_round_and_stays_in_its_structure():
 
 
 @pytest.mark.parametrize(
-    ("residual", "n_scans", "tolerance"), [("local", 60, 1e-4), ("local", 700, 0.03)]
+    ("residual", "n_scans", "tolerance"),
+    [("local", 60, 1e-4), ("white", 60, 1e-4), ("local", 700, 0.03), ("auto", 700, 0.03)],
 )
 def test_the_connectome_is_pearsons_at_any_length(residual, n_scans, tolerance, tmp_path):
     rng, slabs = np.random.default_rng(0), np.indices((8, 8, 8))[0] // 2 + 1
