@@ -181,7 +181,7 @@ def test_a_grid_gives_its_covariate_in_any_way(network):
     for at, covariates in [
         (xr.Dataset({"blank": blank, "Elevation": RELIEF}), None),
         (blank.assign_coords(elevation=RELIEF), None),
-        (blank, RELIEF.T),
+        (blank, RELIEF.T[::-1]),
         (blank, RELIEF.to_numpy()),
     ]:
         assert_allclose(given.predict(at, covariates)[0], mean)
@@ -203,6 +203,7 @@ def test_the_command_maps_stations(tmp_path, monkeypatch, capsys):
     AIR.to_csv("stations.csv")
     SITES.to_csv("places.csv", index=False)
     RELIEF.to_netcdf("elevation.nc")
+    RELIEF.assign_coords(latitude=-RELIEF.latitude).to_netcdf("far.nc")
     RELIEF.rename("orog").to_netcdf("orog.nc")
     command = (
         "grid stations.csv -o maps.nc --architecture multiscale --locations places.csv --onto "
@@ -226,6 +227,7 @@ def test_the_command_maps_stations(tmp_path, monkeypatch, capsys):
     for ending, cause in [
         ("orog.nc --covariates elevation", "no variable 'elevation'"),
         ("places.csv", "holds no grid"),
+        ("far.nc", "outside the stations' region"),
         ("elevation.nc -o maps.csv", "extension .nc"),
         ("elevation.nc -o elevation.nc", "elevation.nc"),
     ]:

@@ -17,7 +17,7 @@ from .._checks import warn
 from .._io.covariates import find_covariate, with_covariates, without_axis
 from .._io.formats import file_format
 from .._io.interface import arrays_in
-from .._io.targets import describe_field, read_field
+from .._io.targets import describe_field, read_field, read_targets
 from .._io.xarray import cf, netcdf, netcdf_copy
 from .._space.names import name_key
 from ..domain import Fields
@@ -83,7 +83,12 @@ def write_maps(
     model: CovNet, source: Path, grid: "DataArray", error_variance: float | None, path: Path
 ) -> None:
     """Predict every field of `source` on a grid."""
-    maps = {}
+    maps, operator = {}, model.operator_
+    if operator.interpolator.outside(operator.points(read_targets(grid, operator).places)).all():
+        raise ValueError(
+            "The whole grid lies outside the stations' region. Check that both have the same kind "
+            "of coordinates, such as degrees, or metres in one projection."
+        )
     pair = model.condition(source, error_variance=error_variance).predict(grid)
     for mean, std in zip(*map(arrays_in, pair), strict=True):
         name = str(mean.name or "value").replace("/", "_")

@@ -6,16 +6,18 @@
 __all__ = ['Given']
 
 # %% ../../nbs/internals/io/219_given.ipynb #d7d8fb80
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.dates import as_dates
-from . import formats, results
+from . import formats
 from .covariates import Covariates
-from .interface import Source, arrays_in
+from .interface import Source, arrays_in, expand
 from .observations import read_observations
+from .tables.delimited import read_table
 from .targets import Leading, Targets, labelled, read_region, read_targets
 from .xarray.dataarray import as_spread
 from .._space.geometry import is_scattered
@@ -48,6 +50,8 @@ class Given:
         error_variance: Any,
         plain: bool = False,  # for `krige` and `sample`: new measurements, and arrays for tables
     ) -> None:
+        if isinstance(locations, str | Path):
+            locations = read_table(expand(locations))
         found = self._found = read_observations(values, locations, operator, not plain)
         climate = found.raw and operator.domain.form.anomalies
         self._operator = operator.with_climatology if climate else operator
@@ -92,16 +96,11 @@ class Given:
     def _put(self, targets: Targets, values: np.ndarray, draws: bool = False) -> Any:
         values = values[..., 0, :] if self._found.single else values
         result = targets.put(values, {"draw": None} | self._leading if draws else self._leading)
-        domain = self._operator.domain
-        units = (
-            [part.units for part in domain.form.quantities]
-            if self._found.raw
-            else results.units(domain)
-        )
-        for part, unit in zip(arrays_in(result), units, strict=False):
-            part.attrs |= (
-                {"units": unit} if unit and (self._found.raw or not domain.form.variables) else {}
-            )
+        form = self._operator.domain.form
+        scaled = form.variables or (form.anomalies and form.anomalies["standardize"])
+        for part, quantity in zip(arrays_in(result), form.quantities, strict=False):
+            if quantity.units and (self._found.raw or not scaled):
+                part.attrs["units"] = quantity.units
         return result
 
     def predict(self, at: Source | None = None, covariates: Covariates = None) -> tuple[Any, Any]:
@@ -154,11 +153,9 @@ class Given:
         mean, std = result[0] + offset @ weights, result[1]
         if self._found.single:
             return float(mean[0]), float(std[0])
-        return (
-            (labelled(mean, self._leading), labelled(std, self._leading))
-            if self._labelled
-            else (mean, std)
-        )
+        if self._labelled:
+            return labelled(mean, self._leading), labelled(std, self._leading)
+        return mean, std
 
     def sample(
         self,

@@ -18,14 +18,14 @@ from .._base.optional import is_instance, require
 from .._checks import warn
 from . import formats
 from .brain import image, volumes
-from .covariates import Covariates, by_name, find_covariate
+from .covariates import Covariates, by_name, find_covariate, on_locations
 from .interface import Source, expand
 from .tables.columns import set_labels
 from .tables.delimited import read_table
 from .tables.sheet import POINT_LABELS
 from .xarray import cf, grid, netcdf, variables
 from .._space.names import name_key
-from ..domain import Domain
+from ..domain import Domain, check_memory, point_domain
 from ..operator import Operator
 
 if TYPE_CHECKING:
@@ -59,27 +59,23 @@ class Targets(NamedTuple):
         if self.names is not None:
             if not leading:
                 return pd.Series(values, self.names)
-            levels = [
-                range(n) if x is None else x
-                for n, x in zip(values.shape, leading.values(), strict=False)
-            ]
+            sizes = zip(values.shape, leading.values(), strict=False)
+            levels = [range(size) if labels is None else labels for size, labels in sizes]
             rows = pd.MultiIndex.from_product(levels, names=list(leading))
             rows = rows if len(levels) > 1 else rows.get_level_values(0)
             return pd.DataFrame(values.reshape(len(rows), -1), rows, self.names)
         if self.domain is None:
             return values
         output = formats.format_behind(self.domain).output
-        return output.restore(
-            self.domain, labelled(values, leading) if output.kind == "xarray" else values
-        )
+        named = labelled(values, leading) if output.kind == "xarray" else values
+        return output.restore(self.domain, named)
 
 
 def fitted_targets(domain: Domain) -> Targets:
     """The model's own locations."""
-    named = domain.form.names and not (domain.form.gridded and domain.form.rows_up)
-    return Targets(
-        domain.locations, domain, pd.Index(domain.form.names)[domain.index] if named else None
-    )
+    named = domain.form.names and not domain.form.coordinates
+    names = pd.Index(domain.form.names)[domain.index] if named else None
+    return Targets(domain.locations, domain, names)
 
 # %% ../../nbs/internals/io/217_targets.ipynb #d0bdfd0d
 def _is_grid(at: object, n_dims: int) -> bool:
@@ -88,7 +84,7 @@ def _is_grid(at: object, n_dims: int) -> bool:
         data: DataArray = at  # type: ignore[assignment]
         last = [c for c in data.coords.values() if set(c.dims) & set(data.dims[-1:])]
         listed = data.ndim < 2 or data.shape[1:] == (n_dims,)
-        return not listed or any(c.dtype.kind in "iuf" for c in last)
+        return not listed or any(c.dtype.kind in "iuf" and not cf.counts(c) for c in last)
     return formats.file_format(at) in ("netcdf", "image")  # type: ignore[arg-type]
 
 
@@ -96,6 +92,7 @@ def describe_field(field: DataArray) -> Domain:
     """The grid of a DataArray that is a single field."""
     if field.size == 1:
         raise ValueError("The grid has a single cell. Give that place as a point, or in a table.")
+    check_memory(200 * field.size, f"A grid of {field.size:,} cells", "Predict a part at a time.")
     return grid.describe(field.expand_dims("_one"), "_one")
 
 
@@ -109,7 +106,7 @@ def read_field(at: Any, names: Sequence[str] = (), axes: Sequence[str] = ()) -> 
         raise ValueError("The grid's file holds no variable on it. Add one.")
 
     if is_instance(at, "xarray.Dataset") and not at.data_vars:
-        at = at.assign(cells=(tuple(at.sizes), np.ones(tuple(at.sizes.values()))))
+        at = at.assign(cells=(tuple(at.sizes), np.broadcast_to(True, [*at.sizes.values()])))
     data = netcdf.take(at, None) if is_instance(at, "xarray.DataArray") else netcdf.read(at, pick)
     times = [dim for dim in cf.sample_like(data) if dim not in axes]
     return grid.first_field(data, times)
@@ -117,11 +114,9 @@ def read_field(at: Any, names: Sequence[str] = (), axes: Sequence[str] = ()) -> 
 
 def place_table(whole: Domain, model: Domain, source: Source) -> pd.DataFrame:
     """The locations of another domain by name, with the model's covariates that its source has."""
-    names = dict(enumerate(whole.axis_names)) | {
-        whole.form.latitude: "latitude",
-        whole.longitude: "longitude",
-    }
-    table = pd.DataFrame(whole.locations, columns=[names[i] for i in range(len(whole.axis_names))])
+    roles = {whole.form.latitude: "latitude", whole.longitude: "longitude"}
+    names = [roles.get(i, name) for i, name in enumerate(whole.axis_names)]
+    table = pd.DataFrame(whole.locations, columns=names)
     if whole.form.coordinates:  # such as a single level, or the x and y of a projection
         for axis in set(model.form.axes) & set(grid.template(whole).coords) - set(table):
             table[axis] = find_covariate(axis, whole, source)
@@ -146,83 +141,69 @@ def _read_grid(at: Source, model: Domain) -> tuple[Domain, pd.DataFrame, np.ndar
             table[name] = cells
     return whole, table, np.where((field.dtype == bool) & (cells == 0), np.nan, cells)
 
-# %% ../../nbs/internals/io/217_targets.ipynb #5c12feca
+# %% ../../nbs/internals/io/217_targets.ipynb #539b7443
 _HEIGHT = re.compile(r"(station.?)?(elev|alti?|height|orog)(ation|tude|raphy)?([ _(\[].*)?", re.I)
 
 
-def _places(table: Any, operator: Operator, covariates: Covariates, dims: tuple = ()) -> np.ndarray:
+def _places(
+    table: Any, operator: Operator, covariates: Covariates, on: Domain | None
+) -> np.ndarray:
     """A table of locations as an array, with covariates that were given apart from it."""
-    domain, names = operator.domain, list(operator.domain.form.covariates)
-    places, n_dims = operator.table(table), domain.locations.shape[1]
+    names, places = list(operator.domain.form.covariates), operator.table(table)
     if covariates is None:
         return places
     if not names:
         raise ValueError("The model was fitted without covariates. Fit it with covariates=.")
-    places = np.pad(
-        places, [(0, 0), (0, n_dims + len(names) - places.shape[1])], constant_values=np.nan
-    )
+    if places.shape[1] == operator.domain.locations.shape[1]:
+        places = np.hstack([places, np.full((len(places), len(names)), np.nan)])
     for name, values in by_name(covariates, names).items():
-        if dims and hasattr(values, "dims"):
-            values = values.transpose(*dims, ..., missing_dims="ignore")  # type: ignore[union-attr]
-        if name not in names or len(column := np.ravel(np.asarray(values, float))) != len(places):
-            raise ValueError(
-                f"The model has the covariates {names}. Check that {name!r} is among them, and "
-                f"has {len(places)} values, one for each place."
-            )
-        places[:, n_dims + names.index(name)] = column
+        if name not in names or values is None:
+            raise ValueError(f"covariates= takes the values of {names}, which {name!r} is not.")
+        found = on_locations(values, on or point_domain(places), name)
+        places[:, names.index(name) - len(names)] = np.resize(found, len(places))
     return places
 
 
-def _notice_height(names: list, domain: Domain) -> None:
-    known = set(map(name_key, [*domain.form.axes, *domain.form.covariates]))
+def _notice_height(names: Sequence[object], domain: Domain) -> None:
+    known = set(map(name_key, [*domain.form.axes, domain.form.var]))
     for name in names if domain.form.axes and not domain.form.covariates else []:
-        if _HEIGHT.fullmatch(str(name)) and name_key(name) not in known | {
-            name_key(domain.form.var)
-        }:
+        if _HEIGHT.fullmatch(str(name)) and name_key(name) not in known:
             warn(f"{name!r} is ignored. To use it, fit the model with covariates=[{name!r}].")
+
+
+def _grid_targets(at: Source, operator: Operator, covariates: Covariates) -> Targets:
+    model, form = operator.domain, operator.domain.form
+    one, table, cells = _read_grid(at, model)
+    _notice_height([one.form.var], model)
+    parts = [one.noting(var=part.var, units=part.units) for part in form.quantities]
+    whole, cells = parts[0], np.tile(cells, len(parts))
+    if form.variables:
+        each = [table.assign(variable=i)[["variable", *table]] for i in range(len(parts))]
+        whole, table = variables.combine(parts), pd.concat(each)
+    places, blank = _places(table, operator, covariates, one), np.isnan(cells)
+    blank &= not blank.all()
+    for lacking in np.isnan(places[:, model.locations.shape[1] :].T):
+        blank |= lacking & (not lacking.all())  # one that lacks everywhere is an error, later
+    if not (one.form.voxels or getattr(at, "dtype", None) == np.dtype(bool)):
+        blank[blank] = operator.labels(places[blank]) >= len(model.index)
+    return Targets(places[~blank], whole.select(~blank), cells=cells[~blank])
 
 
 def read_targets(at: Source | None, operator: Operator, covariates: Covariates = None) -> Targets:
     """The places that `at` stands for; by default the model's own."""
-    model, n_dims = operator.domain, operator.domain.locations.shape[1]
+    model = operator.domain
     if at is None:
         if covariates is not None:
             raise ValueError("covariates= needs `at`. The model knows those of its own locations.")
         return fitted_targets(model)
-    if not _is_grid(at := expand(at), n_dims):
-        table = read_table(at) if isinstance(at, Path) else at
-        if not isinstance(table, pd.DataFrame):
-            _notice_height(list(table) if isinstance(table, Mapping) else [], model)
-            return Targets(_places(table, operator, covariates))
-        _notice_height(list(table), model)
-        named = table.select_dtypes(exclude="floating").drop(
-            columns=[*model.form.axes, *model.form.covariates], errors="ignore"
-        )
-        index = set_labels(
-            named.loc[:, [bool(POINT_LABELS.fullmatch(str(c))) for c in named]], POINT_LABELS
-        ).index
-        return Targets(_places(table, operator, covariates), names=index)
-    whole, table, cells = _read_grid(at, model)
-    _notice_height([whole.form.var], model)
-    parts = [whole.noting(var=part.var, units=part.units) for part in model.form.quantities]
-    if model.form.variables:
-        table = pd.concat(
-            [table.assign(variable=i)[["variable", *table]] for i in range(len(parts))]
-        )
-    whole, cells = (
-        variables.combine(parts) if model.form.variables else parts[0],
-        np.tile(cells, len(parts)),
-    )
-    places = _places(
-        table, operator, covariates, tuple(getattr(whole.form.coordinates, "dims", ()))
-    )
-    lacking = np.isnan(places[:, n_dims:])  # a covariate that lacks everywhere is an error, later
-    blank = (np.isnan(cells) & ~np.isnan(cells).all()) | (lacking & ~lacking.all(axis=0)).any(
-        axis=1
-    )
-    if not (whole.form.voxels or getattr(at, "dtype", None) == np.dtype(bool)):
-        blank[blank] = operator.labels(places[blank]) >= len(model.index)
-    return Targets(places[~blank], whole.select(~blank), cells=cells[~blank])
+    if _is_grid(at := expand(at), model.locations.shape[1]):
+        return _grid_targets(at, operator, covariates)
+    table, names = read_table(at) if isinstance(at, Path) else at, None
+    _notice_height(list(table) if isinstance(table, Mapping | pd.DataFrame) else [], model)
+    if isinstance(table, pd.DataFrame):
+        labels = [isinstance(c, str) and bool(POINT_LABELS.fullmatch(c)) for c in table]
+        names = set_labels(table.loc[:, labels], POINT_LABELS).index
+    return Targets(_places(table, operator, covariates, None), names=names)
 
 # %% ../../nbs/internals/io/217_targets.ipynb #7cde39b6
 def read_region(
@@ -231,13 +212,10 @@ def read_region(
     """The places (m, d) of a region, and their weights (m,), which sum to 1."""
     targets = at or fitted_targets(operator.domain)
     domain, size = targets.domain, len(targets.places)
+    listed = isinstance(region, np.ndarray | list | tuple) and np.shape(region) == (size,)
     if region is None:
         weights = np.ones(size)
-    elif (
-        isinstance(region, np.ndarray | list | tuple)
-        and np.shape(region) == (size,)
-        or domain is None
-    ):
+    elif listed or domain is None:
         weights = np.asarray(region, float)
     else:
         try:
@@ -247,12 +225,8 @@ def read_region(
                 raise
             targets = read_targets(region, operator)
             domain, weights = targets.domain, np.asarray(targets.cells)
-    weights = np.where(np.isnan(weights), 0, weights)
-    if (
-        weights.shape != targets.places.shape[:1]
-        or not np.isfinite(weights).all()
-        or weights.min() < 0
-    ):
+    weights = np.where(np.isnan(weights), 0, weights).ravel()
+    if len(targets.places) != weights.size or np.isinf(weights).any() or (weights < 0).any():
         raise ValueError(f"A region is a mask, or weights of at least 0, for {size} places.")
     if not (inside := weights > 0).any():
         raise ValueError("The region holds none of the places. Check its coordinates.")
