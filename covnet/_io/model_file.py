@@ -183,6 +183,8 @@ def _check_domain(domain: Domain) -> None:
         need("unseen.locations", len(unseen["index"]), n_dims)
     if form.voxels or (form.mesh and form.mesh.volume_shape):
         need("affine", 4, 4)
+    if form.covariates or "covariate_values" in arrays:
+        need("covariate_values", size, len(form.covariates), finite=False)
     if "anatomy" in arrays:
         need("anatomy", *domain.shape)
     if mesh := form.mesh:
