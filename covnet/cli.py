@@ -67,6 +67,7 @@ def _add_input_options(parser: argparse.ArgumentParser) -> None:
     add("--mask", **_FILES, help="not zero at the locations to use; one, or left and right")
     add("--var", **_NAMES, help="the variable of a file, or several, such as u,v")
     add("--sample-dim", **_NAMES, help="the dimensions that count the fields")
+    add("--where", metavar="CONDITION", help="values that fail it are gaps: 'quality >= 4'")
     add("--locations", **_FILES, help="a table of coordinates, or the left and right meshes")
     add("--weights", metavar="FILE", help="one for each location; 'uniform'; or such as u=1,v=2")
 

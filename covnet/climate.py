@@ -27,6 +27,7 @@ def load_anomalies(
     weights: Source | dict[str, float] | None = None,
     mask: Source | None = None,
     sample_dim: str | Sequence[str] | None = None,
+    where: str | None = None,
 ) -> Fields:
     """Read dated fields, and remove each location's climatology.
 
@@ -46,7 +47,7 @@ def load_anomalies(
         The degree of a polynomial in time that is removed too. It runs on through later data.
     standardize : bool
         Whether to divide each location's anomalies by their standard deviation.
-    locations, weights, mask, sample_dim
+    locations, weights, mask, sample_dim, where
         As in `CovNet.fit`. The members of an ensemble share one climatology.
 
     Returns
@@ -64,6 +65,6 @@ def load_anomalies(
         raise ValueError(
             "These Fields are not in their raw units. Pass the data that they came from."
         )
-    raw = formats.raw_fields(data, Options(locations, weights, mask, var, sample_dim))
+    raw = formats.raw_fields(data, Options(locations, weights, mask, var, sample_dim, where))
     found = anomalies.remove(raw, cycle, int(detrend or 0) or None, bool(standardize))
     return balance(found, weights)

@@ -175,6 +175,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         mask: Source | None = None,
         var: formats.Names = None,
         sample_dim: formats.Names = None,
+        where: str | None = None,
         covariates: Covariates = None,
     ) -> Self:
         """Estimate the covariance of N fields.
@@ -193,13 +194,22 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             The cells to use. Like `weights`, it may name a variable beside the data.
         var, sample_dim : str or list of str, optional
             The variables of a file, and the dimensions of a DataArray that run over the fields.
+        where : str, optional
+            A condition such as ``"quality_level >= 4"``, on the variables of a file or the columns
+            of a long table. Values that fail it are gaps, also in later data.
         covariates : list of str, dict or (D, p) array, optional
             Facts about the locations that help at new places, such as elevation: the names of
             coordinates, variables or columns, or their values.
         """
         settings = Settings(**self.get_params())
         fields = formats.as_fields(
-            X, locations=locations, weights=weights, mask=mask, var=var, sample_dim=sample_dim
+            X,
+            locations=locations,
+            weights=weights,
+            mask=mask,
+            var=var,
+            sample_dim=sample_dim,
+            where=where,
         )
         return self._adopt(*train(with_covariates(fields, covariates, X), settings))
 

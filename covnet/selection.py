@@ -173,7 +173,7 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         mask: Source | None = None,
         var: Names = None,
         sample_dim: Names = None,
-        **options: object,
+        **options: Any,
     ) -> Self:
         """Score every candidate on every fold, then fit the best to all fields.
 

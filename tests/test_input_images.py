@@ -330,3 +330,11 @@ def test_runs_stay_on_disk_when_a_client_is_active(cohort):
         for lazy in (load_bold(cohort), on_domain(cohort, eager.domain)):
             assert lazy.values.numblocks == (3, 1)
             assert_array_equal(lazy.values, eager.values)
+
+
+def test_a_stripped_slice_that_reaches_its_border():
+    radius = np.hypot(*(np.indices((40, 20)).T - [19.5, 19]).T)
+    mean = 1500 * (radius < 17) + 500 * ((radius >= 17) & (radius < 18.3))
+    scans = mean[..., None, None] * np.random.default_rng(0).normal(1, 0.01, (40, 20, 1, 30))
+    domain = load_bold(nib.Nifti1Image(scans, np.diag([3.0, 3, 3, 1]))).domain
+    assert set(np.flatnonzero(radius < 17)) <= set(domain.index)

@@ -232,3 +232,38 @@ def test_bad_input_names_its_cause(model, tmp_path):
     (tmp_path / "cut.func.gii").write_bytes(left.to_bytes()[:3000])
     with pytest.raises(OSError, match="cut.func.gii"):
         as_fields(tmp_path / "cut.func.gii", locations=MESHES[0])
+
+
+def test_a_freesurfer_surface_lies_in_world_coordinates(tmp_path):
+    volume = dict(
+        head=[2, 0, 20], valid="1", filename="t1.mgz", volume=[256] * 3, cras=[4, 22, -15]
+    )
+    volume |= dict(voxelsize=[1, 1, 1], xras=[-1, 0, 0], yras=[0, 0, -1], zras=[0, 1, 0])
+    nib.freesurfer.write_geometry(tmp_path / "lh.pial", *MESHES[0], volume_info=volume)
+    domain = as_fields(gifti(VALUES[:, :V]), locations=tmp_path / "lh.pial").domain
+    assert_allclose(domain.locations, MESHES[0][0] + [4, 22, -15])
+
+
+def test_files_that_list_their_vertices(tmp_path):
+    vertices = np.arange(10, 70, dtype="i4")
+    lines = "".join(f"{vertex} 0 0 0 0\n" for vertex in vertices[::-1])
+    (tmp_path / "lh.cortex.label").write_text(f"#!ascii label\n60\n{lines}")
+    masked = as_fields(
+        gifti(VALUES[:, :V]), locations=MESHES[:1], mask=tmp_path / "lh.cortex.label"
+    )
+    sparse = gifti(VALUES[:, vertices])
+    sparse.darrays.insert(0, GiftiDataArray(vertices, "node index"))
+    for fields in (masked, as_fields(sparse, locations=MESHES[:1])):
+        assert_array_equal(fields.values, VALUES[:, vertices])
+        assert_array_equal(fields.domain.locations, MESHES[0][0][vertices])
+        assert_array_equal(
+            on_domain(refill(sparse, fields.domain, fields.values), fields.domain).values,
+            fields.values,
+        )
+
+
+def test_a_cifti_file_without_voxel_sizes(tmp_path):
+    with saved(cifti(), path := tmp_path / "run.dtseries.nii").open("r+b") as file:
+        file.seek(104)
+        file.write(bytes(64))
+    assert_array_equal(as_fields(path, locations=MESHES).values, VALUES)

@@ -42,7 +42,7 @@ from ..fmri import load_bold
 from ..simulation import simulate
 
 # %% ../../nbs/internals/app/305_commands.ipynb #8ba59ae9
-_READING = ("mask", "var", "sample_dim", "locations", "weights")
+_READING = ("mask", "var", "sample_dim", "where", "locations", "weights")
 _ANOMALIES = ("anomalies", "cycle", "detrend", "standardize")
 _BOLD = [
     name for name in bold_options.DIRECT + bold_options.SCANS if name not in _READING + _ANOMALIES
@@ -96,7 +96,7 @@ def _plain_or_anomalies(X: Source, options: Options) -> Fields:
 def _read(options: Options) -> Fields:
     inputs = options["inputs"]
     if (form := file_format(inputs[0])) in ("image", "surface"):
-        foreign = ["var", "sample_dim", "weights", "anomalies", "cycle"]
+        foreign = ["var", "sample_dim", "where", "weights", "anomalies", "cycle"]
         _refuse(options, foreign + ["locations" if form == "image" else "resample"], f"to {form}s")
         return bold_options.read_bold(inputs, options)
     _refuse(options, _BOLD, "to input other than images")

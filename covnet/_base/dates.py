@@ -30,20 +30,46 @@ def _patterns(first: str) -> set[str | None]:
         return {"ISO8601"}
     if re.fullmatch(r"\d\d?/\d\d?/\d\d", first):
         return {"%d/%m/%y", "%m/%d/%y"}
+    if month := re.fullmatch(r"(\d\d?[ -])?[^\W\d]{3,9}([ -])\d{4}", first):
+        return {f"%d{month[2]}" * bool(month[1]) + f"%{name}{month[2]}%Y" for name in "bB"}
     orders = [True] if re.match(r"\d+\.\d+\.", first) else [True, False]
     with quietly():  # of an order that this date rules out
         return {guess_datetime_format(first, dayfirst) for dayfirst in orders}
 
 
-def readings(labels: ArrayLike) -> list[pd.DatetimeIndex]:
-    """Each different way to read all the labels as dates."""
-    texts = pd.Index(np.asarray(labels), dtype=object).map(str).str.strip()
-    found: list[pd.DatetimeIndex] = []
+_ZONE = r"(?<=\d)(?P<clock>:\d\d|\.\d+|T\d{4,6}) ?(?:Z|UTC|(?P<h>[+-]\d\d):?(?P<m>\d\d)?)$"
+_HOUR_24 = r"(?:(?<=[ T])|(?<=^\d{8}))24(?=(?::?00)+$|(?<=\d{10})$)"
+
+
+def _in_model_calendar(texts: pd.Index, pattern: str) -> pd.Index:
+    """Dates in a year of 360 days, or in one that always has a 29 February."""
+    if pattern == "ISO8601":
+        pattern = guess_datetime_format(texts[0][:5] + "01" + texts[0][7:]) or pattern
+    for calendar in ("360_day", "all_leap") if len(texts) > 30 else ():
+        with suppress(ValueError, KeyError, ImportError):
+            read = require("cftime").datetime.strptime
+            return require("xarray").CFTimeIndex([read(x, pattern, calendar) for x in texts])
+    raise ValueError("no calendar has these dates")
+
+
+def readings(labels: ArrayLike, utc: bool | None = None) -> list[pd.Index]:
+    """Each different way to read all the labels as dates. `utc` overrules the rule on offsets."""
+    written = pd.Index(np.asarray(labels), dtype=object).map(str).astype(object).str.strip()
+    local = written.str.replace(_ZONE, r"\g<clock>", regex=True)
+    texts = local.str.replace(_HOUR_24, "00", regex=True)
+    found: list[pd.Index] = []
     for pattern in filter(None, _patterns(texts[0]) if len(texts) else ()):
         with suppress(ValueError):
-            local = texts.str.replace(r"(?<=:\d\d)(Z| ?[+-]\d\d:?\d\d| UTC)$", "", regex=True)
-            dates = pd.to_datetime(local, format=re.sub(" ?%[zZ]", "", pattern))
-            if not dates.hasnans and not any(map(dates.equals, found)):
+            dates = pd.to_datetime(texts, format=pattern, errors="coerce")
+            if dates.hasnans:
+                dates = _in_model_calendar(texts, pattern)
+            dates = dates + pd.to_timedelta((texts != local).astype(int), "D").as_unit("s")
+            timed = (dates.hour + dates.minute).any() if utc is None else utc
+            if timed and (local != written).any():
+                zone = written.str.extract(_ZONE)[["h", "m"]].astype(float).fillna(0)
+                minutes = 60 * zone.h + np.copysign(zone.m, zone.h)
+                dates = dates - pd.to_timedelta(minutes.to_numpy(int), "min")
+            if not any(map(dates.equals, found)):
                 found.append(dates)
     return found
 
@@ -55,20 +81,21 @@ def is_date(value: object) -> bool:
     return isinstance(value, datetime.date | np.datetime64) or is_instance(value, "cftime.datetime")
 
 
-def as_dates(labels: ArrayLike | None) -> pd.Index | None:
+def as_dates(labels: ArrayLike | None, utc: bool | None = None) -> pd.Index | None:
     """The date of each field, as a pandas or a cftime index, or None if the labels hold none."""
     if labels is None or not len(values := np.asarray(labels)):
         return None
     if isinstance(first := values[0], tuple):
         levels = [pd.Index(level) for level in zip(*values, strict=True)]
-        dates = next((as_dates(level) for level in levels if is_date(level[0])), None)
+        dates = next((as_dates(level, utc) for level in levels if is_date(level[0])), None)
         leads = [level for level in levels if level.dtype.kind == "m"]
         return None if dates is None else sum(leads, dates)
     if is_instance(first, "cftime.datetime"):
         return require("xarray").CFTimeIndex(values)
     if isinstance(first, pd.Period):
         return pd.PeriodIndex(values).to_timestamp()
-    found = [pd.DatetimeIndex(values).tz_localize(None)] if is_date(first) else readings(values)
+    plain = is_date(first) and getattr(first, "tzinfo", None) is None
+    found = [pd.DatetimeIndex(values)] if plain else readings(values, utc)
     return found[0] if len(found) == 1 and not found[0].hasnans else None
 
 

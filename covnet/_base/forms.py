@@ -62,6 +62,7 @@ class Form:
     covariates: Sequence[str] = ()  # the names of facts about each cell, such as its elevation
     covariate_values: np.ndarray | None = None  # (M, p)
     var: str | None = None
+    where: str | None = None  # the condition that values must meet
     units: str | None = None
     standard_name: str | None = None
     valid_range: Sequence[float | None] = (None, None)

@@ -19,6 +19,7 @@ from .._base.optional import is_instance, require
 from .._base.threads import NETCDF_LOCK
 from . import interface as io
 from .file_kinds import file_kind
+from .screening import without_codes
 from .xarray.missing import decode
 from ..domain import Domain, check_memory, grid_domain
 
@@ -143,12 +144,16 @@ def _recognise(X: object) -> str | None:
 
 def _read(X: object, given: io.Options) -> ArrayLike:
     if isinstance(X, list | tuple) and X and _recognise(X[0]):
-        return io.read_parts(load, lambda parts, _: np.concatenate(parts), X, given)
-    return load(X, given.var)
+        values = io.read_parts(load, lambda parts, _: np.concatenate(parts), X, given)
+    elif not isinstance(X, Path):
+        return load(X, given.var)
+    else:
+        values = load(X, given.var)
+    return without_codes(np.asarray(io.floats(values)))
 
 
 def _describe(X: np.ndarray, given: io.Options) -> Domain:
-    given.refuse("arrays", "sample_dim", *["var"] * (given.file != "npz"))
+    given.refuse("arrays", "sample_dim", "where", *["var"] * (given.file != "npz"))
     return describe(tuple(X.shape))
 
 

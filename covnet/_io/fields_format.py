@@ -70,7 +70,7 @@ def _align(X: Fields, domain: Domain) -> io.Layout:
 
 
 def _describe(X: Fields, given: io.Options) -> Domain:
-    given.refuse("Fields", "locations", "weights", "mask", "sample_dim", "var")
+    given.refuse("Fields", "locations", "weights", "mask", "sample_dim", "var", "where")
     return X.domain
 
 

@@ -17,15 +17,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_weights
+from .._checks import check_weights, warn
 from . import array, fields_format
 from . import interface as io
 from .brain import image, surface
 from .file_kinds import file_kind
 from .interface import File, Format, Layout, Names, Options, Source, expand
 from .locations import located
+from .records import check_stations
+from .screening import NotApplicable
 from .tables import table
-from .xarray import dataarray, variables
+from .xarray import dataarray, survey, variables
 from .._steps import anomalies, chain
 from .._steps.scaling import balance
 from ..domain import Domain, Fields, check_fields
@@ -126,8 +128,13 @@ def _restrict(
 ) -> Domain:
     """A whole domain with the user's locations, mask and weights."""
     if locations is not None and not domain.form.mesh:  # else they were its meshes
-        tabular = format_of(locations).recognise(_first(locations)) == "table"
-        domain = located(domain, expand(locations) if tabular else read(locations, Options())[1])
+        kind = format_of(locations).recognise(_first(locations))
+        if kind == "netcdf" and (mesh := survey.places(expand(locations), domain.shape)):
+            points = pd.DataFrame(mesh.locations, columns=["lat", "lon"])
+            domain = replace(located(domain, points), weights=mesh.weights)
+        else:
+            found = expand(locations) if kind == "table" else read(locations, Options())[1]
+            domain = located(domain, found)
     inside = np.ones(len(domain.index), bool)
     if mask is not None:
         inside = io.in_mask(cell_values(mask, domain, "mask values", data))
@@ -159,7 +166,9 @@ def raw_fields(X: Source, given: Options) -> Fields:
         domain = _restrict(data, whole, given.locations, mask, weights)
         if (var := given.var) is not None and domain.form.var is None:
             domain = domain.noting(var=var if isinstance(var, str) else var[0])
-    checked = check_fields(form.align(data, domain).fields)
+    domain = domain.noting(where=given.where or domain.form.where)
+    check_stations(fields := form.align(data, domain).fields)
+    checked = check_fields(fields)
     unseen = (domain.weights > 0) & ~np.isin(domain.index, checked.domain.index)
     if mask is None or domain.form.scanned or not unseen.any():
         return checked
@@ -176,13 +185,14 @@ def as_fields(
     mask: Source | None = None,
     var: Names = None,
     sample_dim: Names = None,
+    where: str | None = None,
 ) -> Fields:
     """Read and check the data for a fit, with the arguments of `CovNet.fit`.
 
     Images are taken as they are; `covnet.fmri.load_bold` cleans them. The values may share memory
     with `X`.
     """
-    found = raw_fields(X, Options(locations, weights, mask, var, sample_dim))
+    found = raw_fields(X, Options(locations, weights, mask, var, sample_dim, where))
     return found if isinstance(X, Fields) else balance(found, weights)
 
 # %% ../../nbs/internals/io/208_formats.ipynb #d9e1ecf8
@@ -195,7 +205,12 @@ def reader_for(X: Source, domain: Domain) -> tuple[Format, Options]:
 
 def lay_out(X: Source, domain: Domain) -> Layout:
     """How any input lies on a fitted domain, before any step is applied."""
-    form, data = read(X, reader_for(X, domain)[1])
+    given = reader_for(X, domain)[1]
+    try:
+        form, data = read(X, given._replace(where=domain.form.where))
+    except NotApplicable as error:
+        warn(f"The condition of the fit is not applied, and all values count: {error}")
+        form, data = read(X, given)
     return form.align(data, domain)
 
 

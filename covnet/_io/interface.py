@@ -229,6 +229,7 @@ class Options(NamedTuple):
     mask: Source | None = None
     var: Names = None
     sample_dim: Names = None
+    where: str | None = None
     file: str | None = None  # what `Format.recognise` took the input for
 
     def refuse(self, what: str, *names: str) -> None:

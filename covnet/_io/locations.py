@@ -25,6 +25,7 @@ from covnet._space.names import (
     match,
     name_key,
 )
+from .._space.sphere import listed_areas
 from ..domain import Domain
 
 # %% ../../nbs/internals/io/206_locations.ipynb #a1ebac5d
@@ -82,7 +83,10 @@ def located(domain: Domain, locations: object) -> Domain:
     )
     domain = domain.noting(axes=axes or None, latitude=latitude, placed=None)
     kind = "points" if domain.form.unit_cube else domain.kind
-    weights = np.full(n_points, 1 / n_points)
+    areas = None
+    if latitude is not None and longitude is not None:
+        areas = listed_areas(points[:, latitude], points[:, longitude])
+    weights = np.full(n_points, 1 / n_points) if areas is None else areas / areas.sum()
     return replace(domain, locations=points, weights=weights, kind=kind, longitude=longitude)
 
 # %% ../../nbs/internals/io/206_locations.ipynb #2e097b57

@@ -16,7 +16,7 @@ from .._base.optional import is_instance
 from . import formats
 from .interface import Layout, Options, Source
 from .targets import describe_field, place_table, read_targets
-from .xarray import cf
+from .xarray import times
 from .._steps import anomalies, chain
 from ..conditioning import checked_places, measurements
 from ..domain import Domain, Fields
@@ -72,7 +72,7 @@ def _are_raw(found: Observations, operator: Operator, usually: bool) -> bool:
 # %% ../../nbs/internals/io/218_observations.ipynb #fff97aea
 def _labels(values: Any) -> np.ndarray | None:
     if is_instance(values, "xarray.DataArray"):
-        return cf.field_labels(values, values.dims[:-1])
+        return times.field_labels(values, values.dims[:-1])
     if isinstance(values, pd.DataFrame):
         others = values.infer_objects().select_dtypes(exclude="number")
         return (others.iloc[:, 0] if others.shape[1] else values.index).to_numpy()

@@ -6,6 +6,7 @@
 __all__ = ['Terms', 'remove', 'Anomalies', 'fitted', 'check_rows', 'cycle_in']
 
 # %% ../../nbs/internals/steps/164_anomalies.ipynb #824dfdac
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from .._base.dates import as_dates, days
+from .._base.dates import as_dates, days, readings
 from .._base.optional import Values, require
 from .._checks import warn
 from ..domain import Domain, Fields
@@ -47,14 +48,23 @@ class Terms(NamedTuple):
     span: list[float]  # the first and the last time of the fit, in years
     months: list[int] | None  # those that the fit saw, if the cycle depends on them
     hours: list[float] | None
+    instants: bool = False  # models that did not record it took each time as it was stamped
 
 
-def _clock(labels: ArrayLike | None) -> _Clock:
-    if (dates := as_dates(labels)) is None:
-        example = "no labels" if labels is None else f"labels such as {str(np.ravel(labels)[0])!r}"
+def _why_undated(labels: ArrayLike | None) -> str:
+    if labels is None:
+        return "no labels"
+    if len(readings(texts := [str(label) for label in np.ravel(labels)])) > 1:
+        return f"labels such as {texts[0]!r}, in which the day and the month may be either number"
+    count = bisect_left(range(len(texts)), True, key=lambda n: not readings(texts[: n + 1]))
+    return f"labels such as {texts[min(count, len(texts) - 1)]!r}"
+
+
+def _clock(labels: ArrayLike | None, utc: bool | None = None) -> _Clock:
+    if (dates := as_dates(labels, utc)) is None:
         raise ValueError(
-            f"Anomalies need a date for each field, but the fields have {example}. Give a "
-            "DataArray whose times are decoded, or a table with dates written as 2001-12-31."
+            f"Anomalies need a date for each field, but the fields have {_why_undated(labels)}. "
+            "Give a DataArray whose times are decoded, or a table with dates written as 2001-12-31."
         )
     year, hour = np.asarray(dates.year), np.asarray(dates.hour + dates.minute / 60)
     length = _YEAR.get(getattr(dates, "calendar", ""), 365 + (year % 4 == 0))
@@ -208,6 +218,7 @@ def remove(
         span=[float(time.min()), float(time.max())],
         months=np.unique(clock.month).tolist() if seasonal else None,
         hours=np.unique(clock.hour // 1).tolist() if daily else None,
+        instants=True,
     )
     design, frequency = _design(clock, terms)
     basis, singular, _ = np.linalg.svd(design, full_matrices=False)
@@ -257,13 +268,17 @@ class Anomalies(NamedTuple):
     coefficients: np.ndarray  # (p, D)
     std: np.ndarray  # (D,): what the anomalies are divided by
 
+    def _clock(self, fields: Fields) -> _Clock:
+        """Where hours matter, a field at local midnight is an instant like any other."""
+        return _clock(fields.labels, self.terms.instants and (bool(self.terms.hours) or None))
+
     def _covers(self, clock: _Clock) -> np.ndarray:
         """Which fields are of a month and an hour that the fit saw."""
         months, hours = self.terms.months or clock.month, self.terms.hours or clock.hour // 1
         return np.isin(clock.month, months) & np.isin(clock.hour // 1, hours)
 
     def apply(self, fields: Fields) -> Fields:
-        unknown = np.flatnonzero(~self._covers(clock := _clock(fields.labels)))
+        unknown = np.flatnonzero(~self._covers(clock := self._clock(fields)))
         if len(unknown) and not np.isnan(np.asarray(fields.values[unknown])).all():
             raise ValueError(
                 "The fitted climatology does not cover the month or the hour of "
@@ -277,7 +292,7 @@ class Anomalies(NamedTuple):
         return replace(fields, values=_subtract(fields.values, design, self.coefficients, self.std))
 
     def undo(self, values: np.ndarray, fields: Fields, spread: bool) -> np.ndarray:
-        clock = _clock(fields.labels)
+        clock = self._clock(fields)
         cycle = 0 if spread else _design(clock, self.terms)[0] @ self.coefficients
         return np.where(self._covers(clock)[:, None], values * self.std + cycle, np.nan)
 

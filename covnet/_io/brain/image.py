@@ -234,7 +234,7 @@ def _read(X: io.Source, given: io.Options) -> SpatialImage | _Run:
 
 
 def _describe(X: io.Source, given: io.Options) -> Domain:
-    given.refuse("images", "locations", "sample_dim", "var")
+    given.refuse("images", "locations", "sample_dim", "var", "where")
     return describe(X)
 
 

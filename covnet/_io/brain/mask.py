@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import nibabel as nib
 import numpy as np
-from scipy.ndimage import binary_fill_holes
+from scipy.ndimage import binary_dilation, binary_fill_holes
 
 from ..._checks import quietly, warn
 from ..._steps.runs import Run, Survey
@@ -39,7 +39,8 @@ def _outline(picture: np.ndarray, varying: np.ndarray, shape: tuple[int, ...]) -
     levels = np.sort(logs[varying])
     below, sums = np.arange(1, len(levels)), np.cumsum(levels - levels.mean())[:-1]
     cut = np.argmax(sums**2 / below / below[::-1]) + 1
-    high, edges = logs >= levels[cut], _edges(shape) & varying
+    outside = _edges(shape) | binary_dilation(~varying.reshape(shape)).ravel()
+    high, edges = logs >= levels[cut], outside & varying
     apart = np.median(levels[cut:]) - np.median(levels[:cut]) > np.log(2)
     head = varying & (high if high[edges].mean() < 0.5 else ~high)
     if not apart or head[edges].mean() > 0.1 or head.mean() < 0.03:

@@ -80,9 +80,7 @@ def list_runs(X: io.Source, locations: io.Source | None) -> list[Run]:
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #78e23000
 def _assign(parts: Sequence[Part], meshes: Sequence[Hemisphere], name: str) -> list[Hemisphere]:
     """The mesh of each part of the data that needs one."""
-    sizes = " and ".join(
-        f"{part.n_vertices:,} vertices ({plain_name(part.name)})" for part in parts
-    )
+    sizes = " and ".join(f"{part.size} ({plain_name(part.name)})" for part in parts)
     by_side = {mesh.side: mesh for mesh in meshes}
     named = all(part.name in (LEFT, RIGHT) for part in parts) and "" not in by_side
     chosen = [by_side.get(part.name) for part in parts] if named else list(meshes)
@@ -97,7 +95,7 @@ def _assign(parts: Sequence[Part], meshes: Sequence[Hemisphere], name: str) -> l
         )
     found = [mesh for mesh in chosen if mesh is not None]
     for part, mesh in zip(parts, found, strict=True):
-        if len(mesh.points) != part.n_vertices:
+        if not part.suits(len(mesh.points)):
             raise ValueError(
                 f"The values of {name} lie on {sizes}, but {mesh.name} has {len(mesh.points):,} "
                 "vertices. Give the mesh that the data were sampled on."
@@ -131,7 +129,7 @@ def locate(X: io.Source, locations: io.Source | None) -> Domain:
     for name, n_vertices, places in parts:
         if n_vertices:
             mesh = next(remaining)
-            name = name or mesh.side
+            name, n_vertices = name or mesh.side, len(mesh.points)
             pieces.append(mesh_piece(mesh.points, mesh.faces, places))
         elif first.volume:
             voxels = np.column_stack(np.unravel_index(places, first.volume[0]))
@@ -165,10 +163,9 @@ def _columns(group: Sequence[Series], domain: Domain) -> np.ndarray:
             number = names.index(part.name)
         else:
             continue
-        if (other := theirs[number]).n_vertices != part.n_vertices or not (
-            part.n_vertices or same_grid
-        ):
-            size = f"{other.n_vertices:,} vertices, where {part.n_vertices:,} are needed"
+        other = theirs[number]
+        if not other.suits(part.n_vertices) or not (part.n_vertices or same_grid):
+            size = f"{other.size}, where {part.n_vertices:,} are needed"
             raise ValueError(
                 f"{group[0].run.name} is on another mesh or grid: {plain_name(part.name)} has "
                 f"{size if part.n_vertices else 'other voxels'}. Resample it."
@@ -271,7 +268,7 @@ def _read(X: object, given: io.Options) -> object:
 
 
 def _describe(X: io.Source, given: io.Options) -> Domain:
-    given.refuse("surfaces", "sample_dim", "var")
+    given.refuse("surfaces", "sample_dim", "var", "where")
     return locate(X, given.locations)
 
 

@@ -22,6 +22,7 @@ from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
 from ..._base.optional import is_instance
+from ..._checks import quietly
 from .. import interface as io
 from . import volumes
 from ..._steps.runs import Run, plausible
@@ -29,7 +30,7 @@ from ...domain import check_memory
 
 # %% ../../../nbs/internals/io/brain/263_surface_files.ipynb #c435de9f
 _SMALLEST_MESH = 642  # the vertices of fsaverage3
-_SUFFIX = re.compile(r"\.(gii(\.gz)?|annot|[dp]{1,2}(tseries|scalar|label|conn)\.nii)$", re.I)
+_SUFFIX = re.compile(r"\.(gii(\.gz)?|annot|label|[dp]{1,2}(tseries|scalar|label|conn)\.nii)$", re.I)
 
 
 def _is_overlay(shape: tuple[int, ...], mgh: bool) -> bool:
@@ -80,8 +81,17 @@ class Part(NamedTuple):
     """Consecutive columns that lie on one structure."""
 
     name: str
-    n_vertices: int  # of its mesh, and 0 for voxels
+    n_vertices: int  # of its mesh, 0 for voxels, and -1 if the file only lists some
     places: np.ndarray  # the vertex of each column, or the flat position of its voxel
+
+    def suits(self, n_vertices: int) -> bool:
+        """Whether the part can lie on a mesh of this size."""
+        listed = self.n_vertices < 0 <= self.places.min() and self.places.max() < n_vertices
+        return listed or self.n_vertices == n_vertices
+
+    @property
+    def size(self) -> str:
+        return f"{max(self.n_vertices, self.places.max(initial=0) + 1):,} vertices"
 
 
 class Series(NamedTuple):
@@ -132,13 +142,16 @@ def _gifti(image: nib.GiftiImage, run: Run) -> Series:
             "and its mesh as locations= (--locations)."
         )
     shapes = [array.data.shape for array in image.darrays]
+    listed = image.get_arrays_from_intent("node index")
     if len({shape[0] for shape in shapes}) != 1:
         raise ValueError(f"The arrays in {run.name} must each have a value for every vertex.")
-    step, length = 0.0, sum(int(np.prod(shape[1:])) for shape in shapes)
+    step, length = 0.0, sum(int(np.prod(shape[1:])) for shape in shapes) - len(listed)
     with suppress(ValueError):  # FreeSurfer writes milliseconds, and others seconds
         step = float(image.meta.get("TimeStep") or image.darrays[0].meta.get("TimeStep", 0))
     run = run._replace(length=length, t_r=plausible(step) or plausible(step / 1000))
-    return Series(image, "gifti", [_whole(_side(run.files[0], image), shapes[0][0])], run)
+    part = _whole(_side(run.files[0], image), shapes[0][0])
+    part = Part(part.name, -1, listed[0].data.ravel().astype(int)) if listed else part
+    return Series(image, "gifti", [part], run)
 
 # %% ../../../nbs/internals/io/brain/263_surface_files.ipynb #1307c881
 def _annotation(path: Path) -> nib.GiftiImage:
@@ -153,10 +166,21 @@ def _annotation(path: Path) -> nib.GiftiImage:
     return image
 
 
+def _label(path: Path) -> nib.GiftiImage:
+    """A FreeSurfer list of vertices as a GIFTI mask."""
+    with io.reading(path, "a FreeSurfer label", IndexError):
+        vertices = np.unique(nib.freesurfer.read_label(path)).astype("i4")
+    arrays = map(nib.gifti.GiftiDataArray, (vertices, vertices * 0 + 1), ("node index", "label"))
+    image = nib.GiftiImage(darrays=list(arrays))
+    image.file_map["image"].filename = str(path)
+    return image
+
+
 def open_surface(source: object) -> Any:
     """The object in a file. Anything but a path is left as it is."""
-    if isinstance(source, str | os.PathLike) and Path(source).suffix == ".annot":
-        return _annotation(Path(source).expanduser())
+    own = {".annot": _annotation, ".label": _label}
+    if isinstance(source, str | os.PathLike) and Path(source).suffix in own:
+        return own[Path(source).suffix](Path(source).expanduser())
     return volumes.open_image(source)
 
 
@@ -185,7 +209,8 @@ def series_values(series: Series) -> np.ndarray | ArrayProxy:
     if series.form == "cifti":
         return image.dataobj
     if series.form == "gifti":
-        return np.vstack([array.data.T for array in image.darrays])
+        listed = image.get_arrays_from_intent("node index")
+        return np.vstack([array.data.T for array in image.darrays if array not in listed])
     if series.form == "nilearn":
         return np.hstack(
             [np.atleast_2d(image.data.parts[side].T) for side in sorted(image.data.parts)]
@@ -206,8 +231,9 @@ def _geometry(source: Any) -> tuple:
     """The file or GIFTI image that may name a mesh, its vertices and its triangles."""
     if isinstance(source, str | os.PathLike):
         if ".gii" not in Path(source).name.lower():
-            with io.reading(source, "a FreeSurfer or GIFTI mesh", IndexError):
-                return None, *nib.freesurfer.read_geometry(Path(source).expanduser())[:2]
+            with io.reading(source, "a FreeSurfer or GIFTI mesh", IndexError), quietly():
+                points, faces, about = nib.freesurfer.read_geometry(Path(source).expanduser(), True)
+            return None, points + about.get("cras", 0), faces  # its offset from world coordinates
         source = volumes.open_image(source)
     if isinstance(source, nib.GiftiImage):
         return source, *source.agg_data(("pointset", "triangle"))

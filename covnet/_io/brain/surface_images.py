@@ -119,6 +119,9 @@ def with_values(series: Series, values: np.ndarray, same_quantity: bool) -> obje
         return type(image)(image.mesh, {side: new.reshape(old[side].shape) for side, new in pairs})
     arrays, rows = [], values.astype(np.float32)
     for old in image.darrays:
+        if old in image.get_arrays_from_intent("node index"):
+            arrays.append(old)
+            continue
         new, rows = np.split(rows, [old.data.size // len(old.data)])
         place = {key: text for key, text in old.meta.items() if key.startswith("Anatomical")}
         about = {"intent": old.intent, "meta": old.meta} if same_quantity else {"meta": place}

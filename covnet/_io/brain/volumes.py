@@ -9,6 +9,7 @@ __all__ = ['ERRORS', 'open_image', 'name_of', 'grid_shape', 'count_volumes', 'lo
 # %% ../../../nbs/internals/io/brain/261_volumes.ipynb #2ffc0e18
 import math
 import os
+import re
 from pathlib import Path
 from xml.parsers.expat import ExpatError
 
@@ -35,13 +36,26 @@ ERRORS = (
 )
 
 
+def _without_zooms(path: Path) -> nib.Cifti2Image:
+    """CIFTI has no use for the sizes of voxels, but nibabel 5.5 refuses a file where they are 0."""
+    raw, size = path.read_bytes(), nib.Nifti2Header.sizeof_hdr
+    header = nib.Nifti2Header(raw[:size].ljust(size), check=False)
+    header["pixdim"] = 1
+    return nib.Cifti2Image.from_bytes(header.binaryblock + raw[size:])
+
+
 def open_image(source: object) -> object:
     """The nibabel object in a file. Anything but a path is left as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source).expanduser().absolute()
     with io.reading(source, "a MINC image" if ".mnc" in path.name else "an image", *ERRORS):
-        image = nib.load(path)
+        try:
+            image = nib.load(path)
+        except HeaderDataError:
+            if not re.search(r"\.d(tseries|scalar|label)\.nii$", path.name, re.I):
+                raise
+            image = _without_zooms(path)
     if image.get_filename() is None:  # a GIFTI image forgets it
         image.file_map["image"].filename = str(path)
     return image

@@ -22,8 +22,9 @@ import pandas as pd
 
 from ..file_kinds import check_text, file_kind
 from ..interface import reading
+from ..screening import warn_of_gaps
 from . import workbook
-from .sheet import Rows, Table, changes, is_text, to_table, warn_of_gaps
+from .sheet import Rows, Table, changes, is_text, to_table
 from ...domain import check_memory
 
 # %% ../../../nbs/internals/io/tables/222_delimited.ipynb #67ae1f80
@@ -44,11 +45,15 @@ def _encoding(raw: bytes) -> str:
 def _decode(path: Path) -> tuple[str, str]:
     """The text of a file, which may be gzipped, and its encoding."""
     check_text(path)
-    check_memory(20 * path.stat().st_size, f"Reading {path} as text", "Save it as .npy or NetCDF.")
-    with reading(path, "text"):
-        raw = path.read_bytes()
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-        text = raw.decode(encoding := _encoding(raw))
+    raw, remedy = bytearray(), "Save it as .npy or NetCDF."
+    check_memory(20 * path.stat().st_size, f"Reading {path} as text", remedy)
+    with reading(path, "text"), path.open("rb") as plain:
+        file = gzip.open(plain) if plain.peek(2).startswith(b"\x1f\x8b") else plain  # noqa: SIM115
+        while piece := file.read(2**22):  # only unpacking tells the size
+            raw += piece
+            share = plain.tell() / path.stat().st_size
+            check_memory(20 * len(raw) / max(share, 0.01), f"Reading {path} as text", remedy)
+        text = raw.decode(encoding := _encoding(bytes(raw)))
     if re.search("[\0-\x08]", text):
         raise OSError(
             f"Cannot read {path}: it is binary, in no format that is known here. "
@@ -87,13 +92,21 @@ def _separator(lines: list[str]) -> str:
     if all(len(row) > 1 and not all(map(is_text, filter(None, row))) for row in last[1:] or last):
         return ";"  # beside much text, the halves of decimal numbers would outvote it
 
-    def merit(separator: str) -> tuple[float, bool]:
-        rows = [row for _, row in _split((x[:2000] for x in lines[:5] + lines[-20:]), separator)]
-        rows = [row[:50] for row in rows if any(row) and not all(map(is_text, row))]
-        shares = [np.mean([not is_text(cell) for cell in row]) for row in rows]
-        return float(np.sum(shares)), any(len(row) > 1 for row in rows)
+    sample = [line[:2000] for line in lines[:5] + lines[5:][-20:]]
 
-    return max("\t;|, ", key=merit)
+    def cut(separator: str) -> Rows:
+        rows = _split(sample, separator)
+        return [(n, row[:50]) for n, row in rows if any(row) and not all(map(is_text, row))]
+
+    def merit(separator: str) -> tuple[float, bool]:
+        shares = [np.mean([not is_text(cell) for cell in row]) for _, row in cut(separator)]
+        return float(np.sum(shares)), any(len(row) > 1 for _, row in cut(separator))
+
+    best = max("\t;|,", key=merit)
+    rows = [row for _, row in cut(best) if len(row) > 1 + (best == ",")]
+    cells = (cell for row in rows for cell in row if is_text(cell))
+    joined = any(re.fullmatch(r"[-+.,:/\deE\s]+\s[-+]?[\d.,]+(?:[eE][-+]?\d+)?", x) for x in cells)
+    return best if 2 * len(rows) >= len(sample) and not joined else max(best, " ", key=merit)
 
 # %% ../../../nbs/internals/io/tables/222_delimited.ipynb #e481956e
 def _lines(text: str) -> list[str]:

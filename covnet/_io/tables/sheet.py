@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Rows', 'MISSING', 'FLAG', 'DATE', 'TIME', 'FIELD_LABELS', 'STATION', 'POINT_LABELS', 'EASTING', 'NORTHING', 'HEIGHT',
-           'PLACE', 'is_text', 'only_flags', 'Table', 'to_table', 'warn_of_gaps', 'changes']
+           'PLACE', 'is_text', 'only_flags', 'Table', 'to_table', 'changes']
 
 # %% ../../../nbs/internals/io/tables/220_sheet.ipynb #fc00306d
 import re
@@ -18,7 +18,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._checks import warn
 from ..._space.names import LATITUDE, LONGITUDE, is_count
 
 # %% ../../../nbs/internals/io/tables/220_sheet.ipynb #56c1a41d
@@ -291,12 +290,6 @@ def to_table(cells: Rows, separator: str, comments: dict[int, list[str]]) -> Tab
     frame = frame.set_axis(header or pd.RangeIndex(width), axis=1)
     frame.attrs = {"dropped": {"rows of text": skipped}} if skipped else {}
     return Table(frame, mark, [line for line, _ in body], margin, flags)
-
-# %% ../../../nbs/internals/io/tables/220_sheet.ipynb #713c93d1
-def warn_of_gaps(counts: Counter[str], what: str) -> None:
-    if counts:
-        listed = ", ".join(f"{name} ({count:,})" for name, count in counts.most_common(6))
-        warn(f"{counts.total():,} cells hold {what}, and are read as gaps: {listed}.")
 
 # %% ../../../nbs/internals/io/tables/220_sheet.ipynb #66a6c578
 def changes(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

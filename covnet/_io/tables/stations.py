@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._base.dates import as_dates
 from ..._checks import warn
-from ..interface import choose
+from ..interface import Options, choose
+from ..records import cells
+from ..screening import holds, names_in, without_codes
 from . import sheet
 from covnet._io.tables.columns import (
     as_index,
@@ -26,18 +27,16 @@ from covnet._io.tables.columns import (
     label_columns,
     looks_dated,
     whole,
-    without_codes,
     without_flags,
 )
 from ..._space.names import LATITUDE, LONGITUDE
-from ...domain import check_memory
 
 # %% ../../../nbs/internals/io/tables/224_stations.ipynb #b9b562a2
 class Stations(NamedTuple):
     """A table with a row for each field, and what else its source said."""
 
     numbers: pd.DataFrame  # (N, M), with the labels of the fields and the names of the stations
-    places: pd.DataFrame | None  # (M, 2)
+    places: pd.DataFrame | None  # (M, 2) or (M, 3)
     dropped: Counter[str]
     rebuild: Callable[[np.ndarray], pd.DataFrame]  # the source, with other numbers (N, M)
     var: str | None = None
@@ -77,12 +76,12 @@ def _word_rows(table: pd.DataFrame) -> pd.Series:
     """The labels of the rows at either end that describe the stations, by position."""
     text = [j for j, dtype in enumerate(table.dtypes.iloc[:6]) if dtype.kind == "O" and len(table)]
     for j in text:
-        cells = table.iloc[:, j].reset_index(drop=True)
-        ends = cells[(cells.index < 8) | (cells.index >= len(cells) - 4)]
+        column = table.iloc[:, j].reset_index(drop=True)
+        ends = column[(column.index < 8) | (column.index >= len(column) - 4)]
         ends = ends.dropna().map(str).str.strip()
         words = ends[ends.str.contains(r"[^\W\d]") & ~ends.map(looks_dated).astype(bool)]
-        dated = looks_dated(cells.iloc[len(cells) * 2 // 3]) and 2 * len(words) <= len(cells)
-        numbered = _coordinates(list(words)) and str(cells.iloc[-1])[:1].isdigit()
+        dated = looks_dated(column.iloc[len(column) * 2 // 3]) and 2 * len(words) <= len(column)
+        numbered = _coordinates(list(words)) and str(column.iloc[-1])[:1].isdigit()
         if len(words) and (dated or numbered):
             return words
     return pd.Series([], dtype=str)
@@ -130,9 +129,10 @@ class _Roles(NamedTuple):
 def _station_names(table: pd.DataFrame, roles: _Roles) -> pd.Index | None:
     """The station of each row."""
     if roles.names:
-        return pd.Index(whole(table.iloc[:, roles.names[0]]).fillna("").astype(str).str.strip())
+        names = whole(table.iloc[:, roles.names[0]]).fillna("").astype(str)
+        return pd.Index(names.str.replace("\xa0", " ").str.strip())
     points = frame_values(table.iloc[:, roles.places]).tolist()
-    return pd.Index([f"{a:.8g} {b:.8g}" for a, b in points]) if roles.places else None
+    return pd.Index([" ".join(f"{x:.8g}" for x in u) for u in points]) if roles.places else None
 
 
 def _in_rows(table: pd.DataFrame, roles: _Roles) -> Stations:
@@ -150,46 +150,30 @@ def _in_rows(table: pd.DataFrame, roles: _Roles) -> Stations:
     )
 
 # %% ../../../nbs/internals/io/tables/224_stations.ipynb #618e3f79
-def _value_column(table: pd.DataFrame, roles: _Roles, fixed: np.ndarray, var: str | None) -> int:
+def _value_column(table: pd.DataFrame, roles: _Roles, fixed: np.ndarray, given: Options) -> int:
     for j in _find(table.columns, re.compile("units?", re.I)):
         if len(units := set(table.iloc[:, j].dropna()) - {""}) > 1:
             raise ValueError(f"The table mixes the units {sorted(units)}. Convert to one of them.")
     offered = {str(table.columns[j]): j for j in roles.numbers if table.iloc[:, j].notna().any()}
     likely = [name for name, j in offered.items() if not fixed[j]] or list(offered)
+    likely = [name for name in likely if name not in names_in(given.where)] or likely
+    var = None if given.var is None else str(given.var)
     return offered[var if var in offered else choose(likely, var, "The long table")]
 
 
-def _cells(
-    stations: pd.Index, dates: pd.Index
-) -> tuple[np.ndarray, np.ndarray, pd.Index, pd.Index]:
-    """Each row's field and station, the dates in their order, and the names."""
-    (station, names), (field, index) = stations.factorize(), dates.factorize()
-    if (field < 0).any() or "" in names or "" in index:
-        raise ValueError("Some rows of the table lack their date or their station. Remove them.")
-    if (twice := pd.Index(field * len(names) + station).duplicated()).any():
-        raise ValueError(
-            f"The table has several rows for {stations[twice][0]} at {dates[twice][0]}. "
-            "Keep one quantity, and one row for each station and date."
-        )
-    if (parsed := as_dates(index)) is not None or index.dtype.kind in "iuf" or index.nlevels > 1:
-        order = (index if parsed is None else parsed).argsort()
-        field, index = np.argsort(order)[field], index[order]
-    check_memory(8 * len(index) * len(names), "A row for each time", "Round the times.")
-    return field, station, index.set_names(dates.names), names
-
-
-def _long(table: pd.DataFrame, roles: _Roles, stations: pd.Index, var: str | None) -> Stations:
-    field, station, index, names = _cells(stations, roles.dates)
+def _long(table: pd.DataFrame, roles: _Roles, stations: pd.Index, given: Options) -> Stations:
+    field, station, index, names = cells(stations, roles.dates)
     grouped = table.set_axis(range(table.shape[1]), axis=1).groupby(station)
     fixed = (grouped.nunique(dropna=False).max() == 1).to_numpy()  # facts about the stations
-    column, places = _value_column(table, roles, fixed, var), None
+    column, places = _value_column(table, roles, fixed, given), None
     if roles.places:
         points = frame_values(table.iloc[:, roles.places])
         places = pd.DataFrame(points, columns=table.columns[roles.places]).groupby(station).median()
         if len(moved := stations[~same_places(places.to_numpy()[station], points)]):
             raise ValueError(f"Station {moved[0]} has several places. Give each a name of its own.")
     values = np.full((len(index), len(names)), np.nan)
-    values[field, station] = frame_values(table.iloc[:, [column]])[:, 0]
+    trusted = True if given.where is None else holds(given.where, table)
+    values[field, station] = np.where(trusted, frame_values(table.iloc[:, [column]])[:, 0], np.nan)
     used = {*roles.names, *roles.places, *roles.when, column}
 
     def rebuild(new: np.ndarray) -> pd.DataFrame:
@@ -243,10 +227,30 @@ def _roles(table: pd.DataFrame, n_index: int) -> _Roles:
     return _Roles(numbers, names, places, when, dates)
 
 
-def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence) -> Stations:
+_VERTICAL = re.compile(r"(z|depth|level|height|elev(ation)?|alt(itude)?)([ _(\[]\D*)?", re.I)
+
+
+def _with_height(table: pd.DataFrame, roles: _Roles, var: object) -> _Roles:
+    """The roles with a third coordinate: a z beside x and y, or one that tells the points apart."""
+
+    def count(*columns: int) -> int:
+        return len(table.iloc[:, [*roles.places, *columns]].drop_duplicates())
+
+    for j in _find(table.columns, _VERTICAL) if roles.places and len(roles.numbers) > 1 else []:
+        cartesian = str(table.columns[j]).lower() == "z" and not _coordinates(table.columns, False)
+        needed = count(*roles.when) < count(*roles.when, j) == len(table) and not roles.names
+        repeats = roles.dates is None or roles.dates.nunique() == 1 or 2 * count(j) <= len(table)
+        if j in roles.numbers and table.columns[j] != var and repeats and (cartesian or needed):
+            numbers = [k for k in roles.numbers if k != j]
+            return roles._replace(places=[*roles.places, j], numbers=numbers)
+    return roles
+
+
+def _arrange(table: pd.DataFrame, n_index: int, given: Options, known: Sequence) -> Stations:
     if not len(table) or len(_word_rows(table)):
         return _in_columns(table, n_index, known)
-    header, roles = list(map(str, table.columns)), _roles(table, n_index)
+    header, var = list(map(str, table.columns)), given.var
+    roles = _with_height(table, _roles(table, n_index), var)
     called = any(sheet.STATION.fullmatch(header[j]) for j in roles.names)
     fitted = roles.names and set(known) & (set(table.iloc[:, roles.names[0]]) - set(header))
     geographic = bool(_coordinates(header, False))
@@ -263,9 +267,11 @@ def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence
     stations = _station_names(table, roles := roles._replace(names=best[:1]))
     several = stations is not None and stations.nunique() > 1
     repeats = several and not roles.dates.is_unique and (fitted or var or stations.has_duplicates)  # type: ignore[union-attr]
+    listed = geographic or len(roles.numbers) == 1 or var in header
+    repeats = repeats or (several and listed and stations.has_duplicates)  # type: ignore[union-attr]
     few = len(roles.numbers) < _MANY or bool(roles.places)
-    if repeats and (len(roles.numbers) == 1 or geographic or var in header or (called and few)):
-        return _long(table, roles, stations, var)
+    if repeats and (listed or (called and few)):
+        return _long(table, roles, stations, given)
     if repeats and (called or few):
         warn(
             "Each row is taken for a field. If it holds one station's values, choose one with var=."
@@ -273,7 +279,9 @@ def _arrange(table: pd.DataFrame, n_index: int, var: str | None, known: Sequence
     return _in_columns(table, n_index, known)
 
 
-def arrange(frame: pd.DataFrame, var: str | None = None, known: Sequence = ()) -> Stations:
+def arrange(
+    frame: pd.DataFrame, var: str | None = None, known: Sequence = (), where: str | None = None
+) -> Stations:
     """A table in any arrangement. Columns with `known` names are stations."""
     table, n_index = without_flags(frame, known), 0
     if not frame.index.equals(pd.RangeIndex(len(frame))) or frame.index.name is not None:
@@ -281,7 +289,7 @@ def arrange(frame: pd.DataFrame, var: str | None = None, known: Sequence = ()) -
         table = pd.concat([index, table.reset_index(drop=True)], axis=1)
     names = [name or "" for name in frame.index.names[:n_index]] + list(frame.columns)
     table = table.set_axis(pd.Index(names, object, tupleize_cols=False), axis=1)
-    found = _arrange(table, n_index, var, known)
+    found = _arrange(table, n_index, Options(var=var, where=where), known)
     numbers, places = found.numbers, found.places
     if isinstance(frame.columns, pd.RangeIndex) and found.var is None:
         numbers = numbers.set_axis(pd.RangeIndex(numbers.shape[1]), axis=1)

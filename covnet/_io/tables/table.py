@@ -19,6 +19,7 @@ from ..._checks import warn
 from .. import array
 from .. import interface as io
 from ..locations import as_points, located
+from ..screening import NotApplicable
 from . import delimited
 from .columns import frame_values, index_names, row_labels, set_labels
 from .sheet import POINT_LABELS
@@ -35,13 +36,15 @@ class _Read(NamedTuple):
     source: object
 
 
-def _read(X: Path | pd.DataFrame | pd.Series, var: str | None) -> _Read:
+def _read(X: Path | pd.DataFrame | pd.Series, var: str | None, where: str | None = None) -> _Read:
     if isinstance(X, pd.Series):
         frame = X.to_frame() if X.index.nlevels > 1 and all(X.index.names) else X.to_frame().T
     else:
         frame = delimited.read_sheet(X, var) if isinstance(X, Path) else X
     sheet = frame.attrs.get("sheet") if isinstance(X, Path) else None
-    stations = arrange(frame, None if sheet else var)
+    stations = arrange(frame, None if sheet else var, where=where)
+    if where is not None and stations.var is None:
+        raise NotApplicable("where= needs a long table, with a row for each value. Leave it out.")
     return _Read(stations._replace(var=sheet or stations.var), frame, X)
 
 
@@ -161,11 +164,15 @@ def _write(numbers: pd.DataFrame, var: str | None, source: Path, path: Path, alo
     delimited.rewrite_sheet(source, var, numbers, path, delimited.as_text)
 
 
+def _read_all(X: object, given: io.Options) -> _Read:
+    return io.read_parts(partial(_read, where=given.where), _join, X, given)
+
+
 def _recognise(X: object) -> str | None:
     return "table" if isinstance(X, Path | pd.DataFrame | pd.Series) else None
 
 
 FORMAT = io.Format(
-    _recognise, partial(io.read_parts, _read, _join), _describe, _align, _cells,
+    _recognise, _read_all, _describe, _align, _cells,
     output=io.Output(label=_label, write=_write),
 )  # fmt: skip

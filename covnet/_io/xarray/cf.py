@@ -10,7 +10,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from ..._base.dates import days, is_date
 from ..._checks import warn
@@ -21,8 +20,7 @@ if TYPE_CHECKING:
 
 # %% auto #0
 __all__ = ['GEOGRAPHIC', 'is_time', 'numbers', 'counts', 'described', 'find_geographic', 'find_rotated', 'is_member',
-           'sample_like', 'sample_dims', 'field_labels', 'flags_among', 'with_coordinates', 'quantities',
-           'field_variables']
+           'sample_like', 'sample_dims', 'flags_among', 'with_coordinates', 'quantities', 'field_variables']
 
 # %% ../../../nbs/internals/io/xarray/240_cf.ipynb #c3446783
 def is_time(coord: DataArray | Variable) -> bool:
@@ -57,7 +55,8 @@ def find_geographic(variables: Mapping, role: str) -> list[Hashable]:
     for name, variable in variables.items():
         standard, units = (str(variable.attrs.get(key)) for key in ("standard_name", "units"))
         marked = standard == role or bool(re.fullmatch(f"degrees?[_ ]?{direction}", units, re.I))
-        found = (marked or pattern.fullmatch(str(name))) and standard != f"grid_{role}"
+        mesh = units[:3] == "rad" and re.fullmatch(f"[cve]{role[:3]}|{role[:3]}[A-Z].*", str(name))
+        found = mesh or (marked or pattern.fullmatch(str(name))) and standard != f"grid_{role}"
         if found and variable.dtype.kind in "iuf":
             index = not marked and counts(variable)
             ranks[name] = (index, -min(variable.ndim, 2), not marked, len(str(name)))
@@ -126,19 +125,6 @@ def sample_dims(data: DataArray, given: str | Sequence[str] | None) -> list:
         return members + dims
     return dims
 
-# %% ../../../nbs/internals/io/xarray/240_cf.ipynb #a494d6e1
-def field_labels(data: DataArray, dims: Sequence[Hashable]) -> np.ndarray | None:
-    """One label for each field."""
-    levels = []
-    for dim in dims:
-        own, stacked = data[dim], isinstance(data.indexes.get(dim), pd.MultiIndex)
-        dates = (c for c in (own, *data.coords.values()) if c.dims == (dim,) and is_time(c))
-        levels.append((own if stacked else next(dates, own)).values)
-    if len(levels) > 1:
-        return pd.MultiIndex.from_product(levels).to_numpy()
-    scalars = [c.values.reshape(1) for c in data.coords.values() if not c.ndim and is_time(c)]
-    return next(iter(levels + scalars), None)
-
 # %% ../../../nbs/internals/io/xarray/240_cf.ipynb #f72cafb9
 def flags_among(coords: Mapping) -> list[Hashable]:
     """The coordinates that say how each value came about, as in a filled file, and not where."""
@@ -154,8 +140,9 @@ def with_coordinates(dataset: Dataset, keep: str | None = None) -> Dataset:
         if name == "Times" and variable.dtype.kind == "S":  # WRF writes 2000-01-31_06:00:00
             text = np.char.replace(variable.values.astype(str), "_", "T")
             dataset = dataset.assign_coords(Times=(variable.dims, text.astype("M8[ns]")))
-        elif variable.ndim == 1 and (variable.dtype.kind in "SUOTM" or "cf_role" in variable.attrs):
-            found.append(name)
+        listed = variable.dtype.kind in "SUOTM" or "cf_role" in variable.attrs
+        clock = name == "time" or variable.attrs.get("standard_name") == "time"
+        found += [name] * (name != "Times" and (clock or (variable.ndim == 1 and listed)))
     linked = {name for v in dataset.variables.values() for name in described(v, "bounds").split()}
     dataset = dataset.reset_coords(flags_among(dataset.coords))
     return dataset.set_coords([name for name in found if name != keep and name not in linked])
@@ -175,7 +162,10 @@ def quantities(dataset: Dataset) -> list[str]:
 
 def field_variables(dataset: Dataset) -> list[str]:
     """The variables that could be the data."""
-    names = [name for name in quantities(dataset) if dataset[name].ndim > 1]
+    links = {name: v.attrs.get("sample_dimension") for name, v in dataset.variables.items()}
+    links |= {name: v.dims[0] for name, v in dataset.items() if "instance_dimension" in v.attrs}
+    names = [name for name in quantities(dataset) if not links[name]]
+    names = [x for x in names if dataset[x].ndim > 1 or dataset[x].dims[0] in links.values()]
     flags = {x for name in names for x in described(dataset[name], "ancillary_variables").split()}
     names = [name for name in names if name not in flags] or names
     return [name for name in names if sample_like(dataset[name])] or names

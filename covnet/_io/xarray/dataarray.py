@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import pandas as pd
 
 from ..._base.optional import is_instance, require
 from ..._checks import warn
 from .. import array
 from .. import interface as io
 from ..file_kinds import file_kind
-from . import cf, grid, matching, netcdf, netcdf_copy
+from . import cf, grid, matching, netcdf, netcdf_copy, survey, times
 from .missing import VALUE_KEYS
 from ..._space.names import match
 from ...domain import Domain, Fields
@@ -46,6 +47,14 @@ def _sample_dims(data: DataArray, domain: Domain) -> list:
     return sorted(dims, key=lambda dim: fitted.index(dim) if dim in fitted else -1) or usual[:1]
 
 
+def _as_given(result: DataArray, data: DataArray) -> DataArray:
+    """A result in the layout of the source of `data`, less the coordinates that were added."""
+    result = times.as_stored(data, result.transpose(*data.dims))
+    result = result.drop_vars(data.encoding.get("added", []), errors="ignore")
+    result.encoding = {key: data.encoding[key] for key in ["key"] if key in data.encoding}
+    return result
+
+
 def _align_plain(data: DataArray, domain: Domain) -> io.Layout:
     """On a domain without coordinates, only the shape and the names of stations count."""
     ordered = data.transpose(*(dims := _sample_dims(data, domain)), ...)
@@ -59,8 +68,8 @@ def _align_plain(data: DataArray, domain: Domain) -> io.Layout:
         flat = io.floats(ordered.data).reshape(-1, ordered.shape[-1])
         layout = io.from_columns(flat, columns, domain, lambda new: new.reshape(ordered.shape))
     return io.Layout(
-        replace(layout.fields, labels=cf.field_labels(data, dims)),
-        lambda *new: ordered.copy(data=layout.put(*new)).transpose(*data.dims),
+        replace(layout.fields, labels=times.field_labels(data, dims)),
+        lambda *new: _as_given(ordered.copy(data=layout.put(*new)), data),
     )
 
 
@@ -79,15 +88,17 @@ def align(data: DataArray, domain: Domain) -> io.Layout:
     ordered = data.transpose(*samples, ..., *(own.get(dim, dim) for dim in dims))
     flat = io.flatten(io.floats(ordered.data).reshape(-1, *domain.shape))
 
-    def rebuild(flat: np.ndarray) -> DataArray:
-        result = ordered.copy(data=flat.reshape(ordered.shape)).transpose(*data.dims)
-        result.encoding = {key: data.encoding[key] for key in ["key"] if key in data.encoding}
-        return result
+    def rebuild(new: np.ndarray) -> DataArray:
+        if "GRIB_paramId" in data.attrs and len(samples) > 1:  # cfgrib pads where no message is
+            new[np.isnan(np.asarray(flat)).all(axis=1)] = np.nan
+        return _as_given(ordered.copy(data=new.reshape(ordered.shape)), data)
 
     columns = np.ravel_multi_index(places, domain.shape)
-    dated = domain.form.anomalies and all(cf.is_member(data, dim) for dim in samples)
-    now = cf.field_labels(data, []) if dated else None  # the members at one time share its date
-    labels = cf.field_labels(data, samples) if now is None else now.repeat(len(flat))
+    anomalies = domain.form.anomalies
+    stamped = bool(anomalies and "instants" not in anomalies)  # as that fit took its times
+    dated = anomalies and all(cf.is_member(data, dim) for dim in samples)
+    now = times.field_labels(data, [], stamped) if dated else None  # members share their date
+    labels = times.field_labels(data, samples, stamped) if now is None else now.repeat(len(flat))
     return io.from_columns(flat, columns, domain, rebuild, labels)
 
 
@@ -107,8 +118,9 @@ def conform(data: DataArray, first: DataArray, samples: Sequence[Hashable]) -> D
     theirs = grid.first_field(data, [dim for dim in samples if dim in data.dims])
     orders = matching.orders(theirs, field)
     moved = {dim: order for dim, order in orders.items() if (np.diff(order) != 1).any()}
-    spatial = [name for name, coord in theirs.coords.items() if coord.size > 1]
-    places = field.drop_vars([name for name, coord in field.coords.items() if coord.size == 1])
+    own = {x for x, c in field.coords.items() if c.size == 1 or (cf.is_time(c) and x not in c.dims)}
+    spatial = [name for name, coord in theirs.coords.items() if coord.size > 1 and name not in own]
+    places = field.drop_vars(own)
     return data.isel(moved).drop_vars(spatial).assign_coords(places.coords)
 
 
@@ -120,7 +132,7 @@ def _along(first: DataArray, given: str | Sequence[str] | None) -> list:
     scalars = [name for name, coord in first.coords.items() if not coord.ndim and name not in dims]
     if not dims:  # single fields
         dated = [name for name in scalars if cf.is_time(first[name])]
-        dims = (["time"] if "time" in first.coords else dated[:1]) or cf.sample_dims(first, None)
+        dims = ["time"] if "time" in first.coords else dated[:1]
     return [name for name in scalars if cf.is_member(first, name)] + dims
 
 
@@ -130,20 +142,24 @@ def join(parts: list[DataArray], given: str | Sequence[str] | None) -> DataArray
         dim
         for dim in _along(first, given)
         if not cf.is_member(first, dim) or all(dim in (*x.dims, *x.coords) for x in parts)
-    ] or cf.sample_dims(first, None)
+    ]
+    if not dims:  # undated single fields
+        parts = [part.expand_dims("field") for part in parts]
+        first, dims = parts[0], ["field"]
     for part in parts[1:]:
         matching.check_quantity(part, first)
         matching.check_level(part, grid.first_field(first, [d for d in dims if d in first.dims]))
-    times = [part[dims[-1]] for part in parts]
-    if len({type(time.values.flat[0]) for time in times if cf.is_time(time)}) > 1:
+    stamps = [part[dims[-1]] for part in parts]
+    if len({type(time.values.flat[0]) for time in stamps if cf.is_time(time)}) > 1:
         raise ValueError("their calendars differ, which convert_calendar in xarray can mend")
     # Members that are each split in time follow one another along time too.
     differing = [d for d in dims if any(not first[d].variable.equals(x[d].variable) for x in parts)]
     parts = [first, *(conform(part, first, dims) for part in parts[1:])]
     options = {"coords": "different", "compat": "equals", "join": "exact"}
     joined = require("xarray").concat(parts, (differing or dims)[-1], **options)
-    joined.encoding, steps = first.encoding, joined[(differing or dims)[-1]]
-    if len(differing) == 1 and cf.is_time(steps) and (twice := steps.size - len(set(steps.values))):
+    joined.encoding = {k: x for k, x in first.encoding.items() if k not in ("stored", "added")}
+    steps = pd.Index(times.field_labels(joined, [along := (differing or dims)[-1]]))
+    if len(differing) == 1 and cf.is_time(joined[along]) and (twice := steps.duplicated().sum()):
         warn(f"The parts overlap: {twice} of their times occur again, and count again.")
     return joined
 
@@ -198,7 +214,8 @@ def _recognise(X: object) -> str | None:
     return "netcdf" if opens or any(is_instance(X, c) for c in classes) else None
 
 
-_read = partial(io.read_parts, netcdf.read_variable, join)
+def _read(X: object, given: io.Options) -> DataArray:
+    return io.read_parts(partial(netcdf.read_variable, where=given.where), join, X, given)
 
 
 def _beside(X: Dataset | DataArray | Path, name: str) -> DataArray | None:
@@ -213,6 +230,6 @@ def _label(X: io.Source, fields: Fields, scores: np.ndarray) -> DataArray:
 
 FORMAT = io.Format(
     _recognise, _read,
-    lambda data, given: grid.describe(data, given.sample_dim), align, _cells, _beside,
+    survey.describe, align, _cells, _beside,
     io.Output("xarray", grid.restore, _save, _label, netcdf_copy.write, netcdf_copy.check_target),
 )  # fmt: skip

@@ -105,6 +105,9 @@ def _sizes(
         dims = axes[latitude].dims
         east = axes[longitude].transpose(*dims).values
         yield dims, sphere.curvilinear_areas(axes[latitude].values, east)
+    if joint and axes[latitude].ndim == axes[longitude].ndim == 1:
+        areas = sphere.listed_areas(axes[latitude].values, axes[longitude].values)
+        yield from [] if areas is None else [(axes[latitude].dims, areas)]
     roles = {latitude: "latitude", longitude: "longitude"}
     for name, axis in axes.items():
         if axis.ndim == 1 and not (joint and name in roles):

@@ -67,13 +67,15 @@ def check_quantity(data: DataArray, grid: DataArray) -> None:
 
 # %% ../../../nbs/internals/io/xarray/247_matching.ipynb #171ccdf2
 _VERTICAL = re.compile(
-    r"(.*_)?(p?lev(el)?|depth|height|altitude|pressure)(_.*|\d+|[tuvw])?|isobaric.*|heightAbove.*|z",
+    r"(.*_)?(p?lev(el)?|depth|height|altitude|pressure)(_.*|\d+|[tuvw])?|isobaric.*|heightAbove.*|z"
+    r"|.*(lev(el)?|layer|depth|sigma|hybrid|theta)s?|s_(rho|w)|z_\w+|bottom_top.*",
     re.I,
 )
 
 
 def is_vertical(coord: DataArray) -> bool:
     marked = "positive" in coord.attrs or coord.attrs.get("axis") == "Z"
+    marked |= bool({"hPa", "Pa"} & set(_unit(coord.attrs.get("units", ""))))
     return marked or bool(_VERTICAL.fullmatch(str(coord.name)))
 
 

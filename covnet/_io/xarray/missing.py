@@ -5,6 +5,7 @@
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #7a9d7d7f
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..._base.optional import require
 from ..._checks import quietly, warn
+from ..screening import find_codes
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -80,6 +82,11 @@ def valid_range(data: DataArray) -> tuple[float, float]:
     return float(low), float(high)
 
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #fbf07e8a
+def _first(data: DataArray) -> np.ndarray:
+    """About a million values, which stand for all."""
+    return data[: max(1, 10**6 * len(data) // max(data.size, 1))].values
+
+
 def _outside(data: DataArray) -> list[tuple[float, float]] | None:
     """The intervals beyond the valid range, or None if that range is a leftover."""
     low, high = valid_range(data)
@@ -87,7 +94,7 @@ def _outside(data: DataArray) -> list[tuple[float, float]] | None:
         return None
     stored, scale, _ = _packing(data)
     below, above = (abs(scale) / 2 if stored.kind in "iu" else 2e-7 * abs(x) for x in (low, high))
-    first = data[: max(1, 10**6 * len(data) // max(data.size, 1))].values
+    first = _first(data)
     beyond = first[(first < low - below) | (first > high + above)]
     if len(np.unique(beyond)) > 10:
         share = beyond.size / np.isfinite(first).sum()
@@ -101,9 +108,29 @@ def _outside(data: DataArray) -> list[tuple[float, float]] | None:
             return None
     return [(-np.inf, low - below), (high + above, np.inf)]
 
+# %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #44750ecc
+def _flags(data: DataArray) -> list[tuple[float, float]]:
+    """The intervals of the flags that a quantity declares."""
+    numbers = np.ravel(data.attrs.get("flag_values", []))
+    if not numbers.size or numbers.dtype.kind not in "iuf" or "flag_masks" in data.attrs:
+        return []
+    if "_Unsigned" in data.encoding:
+        numbers = numbers.astype(int) % 256 ** _packing(data)[0].itemsize
+    words = str(data.attrs.get("flag_meanings", "")).split() + ["?"] * len(numbers)
+    pairs = zip(numbers.tolist(), words, strict=False)
+    flags = {x: word for x, word in pairs if x or re.search("miss|fill|data|cloud", word, re.I)}
+    intervals = [_around(x, data) for x in flags]
+    values = data.values if data.chunks is None else _first(data)
+    others = _blank(values[:: 1 + values.size // 10**7], intervals)
+    if not flags or len(np.unique(others)) < 8:
+        return []
+    listed = ", ".join(f"{x:g} ({word})" for x, word in flags.items())
+    warn(f"The flags of {data.name or 'the data'} are read as gaps: {listed}.")
+    return intervals
+
 # %% ../../../nbs/internals/io/xarray/242_missing_values.ipynb #b1cb5a42
 def _blank(values: np.ndarray, intervals: list[tuple[float, float]]) -> np.ndarray:
-    if not values.size:
+    if not values.size or not intervals:
         return values
     least, greatest = (float(f.reduce(values, None)) for f in (np.fmin, np.fmax))
     for low, high in np.array(intervals):
@@ -128,14 +155,16 @@ def decode(data: DataArray) -> DataArray:
         return data
     values = data.data
     outside, (low, high) = _outside(data), valid_range(data)
-    intervals = _markers(data) + (outside or [])
+    intervals = _markers(data) + _flags(data) + (outside or [])
     if (fill := _default_fill(data)) is not None and _packing(data)[0].itemsize == 1:
         a, b = _around(fill, data)
         unwritten = ((values > a) & (values < b)).all(tuple(range(1, data.ndim)), keepdims=True)
         values = np.where(unwritten & (data.ndim > 1), np.float32("nan"), values)
     if isinstance(values, np.ndarray):
         values = _blank(values, intervals)
+        values = _blank(values, [(x, x) for x in find_codes(values)])
     else:
+        intervals += [(x, x) for x in find_codes(_blank(_first(data), intervals))]
         values = values.astype(np.result_type(values.dtype, np.float32))
         values = values.map_blocks(_blank, intervals, meta=values._meta)
     result = data.copy(deep=False, data=values)

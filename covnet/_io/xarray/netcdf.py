@@ -11,18 +11,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..._base.optional import is_instance, require
 from ..._base.threads import NETCDF_LOCK
 from ..._checks import quietly
 from ..file_kinds import file_kind
 from ..interface import choose, reading
-from . import cf
+from ..screening import holds, names_in
+from . import cf, times
 from .missing import decode
 from ...domain import check_memory
 
 if TYPE_CHECKING:
     import netCDF4
-    import numpy as np
     from xarray import DataArray, Dataset, Variable
 
 # %% auto #0
@@ -70,8 +72,15 @@ def _open_grib(path: Path, stack: ExitStack) -> list[tuple[str, Dataset]]:
         return [("", require("xarray").open_dataset(path, engine="cfgrib", **options))]
     except cfgrib.DatasetBuildError:
         found = cfgrib.open_datasets(str(path), backend_kwargs=options)
-    levels = [next(iter(part.values())).attrs.get("GRIB_typeOfLevel") for part in found]
-    return [(f"{level}/", part) for level, part in zip(levels, found, strict=True)]
+    homes: list[tuple[str, Dataset]] = []
+    for part in found:
+        about = next(iter(part.values())).attrs
+        level, step = (f"{about.get('GRIB_' + key)}/" for key in ("typeOfLevel", "stepType"))
+        twins = [x for x in found if level in (f"{x[n].GRIB_typeOfLevel}/" for n in {*x} & {*part})]
+        prefix = level + step * (len(twins) > 1)  # such as an instant and an average
+        again = sum(name.startswith(prefix) and bool({*x} & {*part}) for name, x in homes)
+        homes.append((prefix + f"{again + 1}/" * bool(again), part))
+    return homes
 
 
 def _open_zarr(path: Path, stack: ExitStack) -> list[tuple[str, Dataset]]:
@@ -142,6 +151,17 @@ def _companions(data: DataArray, dataset: Dataset | DataArray) -> dict[Hashable,
     return {key: dataset[names[0]].variable.compute() for key, names in found.items() if names}
 
 
+def _gathered(data: DataArray, dataset: Dataset) -> dict:
+    """The coordinates of cells that are listed by their numbers in a larger grid."""
+    for dim in [dim for dim in data.dims if "compress" in data[dim].attrs]:
+        if set(axes := data[dim].attrs["compress"].split()) <= set(dataset.dims):
+            cells = np.unravel_index(data[dim].astype(int), [dataset.sizes[x] for x in axes])
+            index = (require("xarray").Variable(dim, numbers) for numbers in cells)
+            listed = dataset.isel(dict(zip(axes, index, strict=True)))
+            return {x: c.variable for x, c in listed.coords.items() if c.dims == (dim,) != (x,)}
+    return {}
+
+
 def _merge_versions(data: DataArray) -> DataArray:
     if "expver" not in data.dims:
         return data
@@ -154,7 +174,7 @@ def _merge_versions(data: DataArray) -> DataArray:
     return merged
 
 
-def take(dataset: Any, name: str | None) -> DataArray:
+def take(dataset: Any, name: str | None, where: str | None = None) -> DataArray:
     """A variable of a Dataset, or a DataArray itself, decoded, and in memory unless Dask has it."""
     dataset = dataset.drop_vars(cf.flags_among(dataset.coords))
     data = dataset if name is None else dataset[name]
@@ -163,18 +183,27 @@ def take(dataset: Any, name: str | None) -> DataArray:
         check_memory(data.nbytes, f"The variable {data.name!r} {data.shape}", remedy)
     companions, mapping = _companions(data, dataset), cf.described(data, "grid_mapping")
     with NETCDF_LOCK:  # the values may still be in a file
-        data = _merge_versions(decode(data))
+        data = decode(data)
+        if where is not None:
+            trusted = holds(where, {**data.coords, **(dataset if name else {}), data.name: data})
+            if not set(trusted.dims) <= set(data.dims):
+                raise ValueError(f"where= runs along {trusted.dims}, and the data {data.dims}.")
+            data = data.where(trusted, np.float32("nan")).assign_attrs(data.attrs)
+        added = _gathered(data, dataset) | times.instants(data, companions, dataset.attrs)
+        data = _merge_versions(data).assign_coords(added)
     for projection in mapping.replace(":", " ").split():
         if name is not None and projection in dataset.data_vars:
             # Its value means nothing, and open_mfdataset repeats it for each time.
             data = data.assign_coords({projection: ((), 0, dataset[projection].attrs)})
         if projection in data.coords and not data[projection].ndim:
             data = data.assign_attrs(grid_mapping=mapping)
-    data.encoding = {"companions": companions}
-    return data
+    data.encoding = {"companions": companions, "added": list(added)}
+    return times.by_time(data, dataset)
 
 
-def read(source: object, pick: Callable[[dict[str, DataArray], list[str]], str]) -> DataArray:
+def read(
+    source: object, pick: Callable[[dict[str, DataArray], list[str]], str], where: str | None = None
+) -> DataArray:
     """The variable that `pick` names, given all those of a source and the ones that hold fields."""
     with opened(source) as datasets:
         homes, variables, fields = {}, {}, []
@@ -187,10 +216,10 @@ def read(source: object, pick: Callable[[dict[str, DataArray], list[str]], str])
                 fields += [key] * (name in candidates)
         dataset, prefix, name = homes[pick(variables, fields)]
         if not isinstance(source, Path):
-            return take(cf.with_coordinates(dataset, name), name)
+            return take(cf.with_coordinates(dataset, name), name, where)
         old_dates = quietly("Ambiguous reference date")  # as in "since 1-1-1"
         with old_dates, reading(source, file_kind(source), RuntimeError):
-            data = take(cf.with_coordinates(dataset, name), name).load()
+            data = take(cf.with_coordinates(dataset, name), name, where).load()
     for coord in data.coords.values():
         coord.attrs.pop("bounds", None)  # that variable stays behind
         coord.encoding.clear()  # xarray warns of old reference dates when it writes them
@@ -198,14 +227,15 @@ def read(source: object, pick: Callable[[dict[str, DataArray], list[str]], str])
     return data
 
 
-def read_variable(source: Any, var: str | None) -> DataArray:
+def read_variable(source: Any, var: str | None, where: str | None = None) -> DataArray:
     """The variable that was asked for, or the only one that holds fields."""
     if is_instance(source, "xarray.DataArray"):
-        return take(source, None)
+        return take(source, None, where)
 
     def pick(variables: dict[str, DataArray], fields: list[str]) -> str:
         known = [name for name in (var, str(var).rpartition("/")[2]) if name in variables]
-        where = source if isinstance(source, Path) else "The dataset"
-        return known[0] if known and known[0] else choose(fields, var, where)
+        home = source if isinstance(source, Path) else "The dataset"
+        fields = [name for name in fields if name not in names_in(where)] or fields
+        return known[0] if known and known[0] else choose(fields, var, home)
 
-    return read(source, pick)
+    return read(source, pick, where)

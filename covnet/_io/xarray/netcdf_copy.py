@@ -17,7 +17,7 @@ from ..._base.optional import require
 from ..._base.threads import NETCDF_LOCK
 from .. import interface as io
 from ..file_kinds import file_kind
-from . import cf, netcdf
+from . import cf, netcdf, times
 from .missing import RANGE_KEYS, VALUE_KEYS
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def _flag(data: DataArray, key: str, source: Path) -> tuple[str, DataArray]:
         while name in known and known[name].attrs.get("flag_meanings") != _MEANINGS:
             name += "_"
         earlier = (known[name] == 1).compute() if name in known else None
-    observed = data.variable == netcdf.read_variable(source, key).variable
+    observed = data.variable == times.as_stored(netcdf.read_variable(source, key)).variable
     if earlier is not None:
         observed &= ~earlier.any([dim for dim in earlier.dims if dim not in data.dims])
     flag = data.copy(data=(~observed).values.astype("i1") + data.isnull().values)

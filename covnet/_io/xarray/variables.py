@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._base.optional import is_instance, require
 from .. import interface as io
-from . import cf, dataarray, grid, netcdf
+from . import cf, dataarray, grid, netcdf, survey
 from ...domain import Domain, Fields
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def _read(X: object, given: io.Options) -> dict[str, DataArray]:
         for part in X if isinstance(X, list | tuple) else [X]:
             if not is_instance(part, "xarray.DataArray") or getattr(part, "name", None) == var:
                 with suppress(io.NoSuchVariable):
-                    found.append(netcdf.read_variable(part, str(var)))
+                    found.append(netcdf.read_variable(part, str(var), given.where))
         if not found:
             raise ValueError(
                 f"The data have no variable {var!r}. Give a Dataset or files that hold it."
@@ -87,7 +87,7 @@ def _describe(data: dict[str, DataArray], given: io.Options) -> dict[str, Domain
                 "are on different grids. Regrid one to the other, as with interp_like in xarray."
             ) from error
         result[other] = part.transpose(..., *first.squeeze().dims, missing_dims="ignore")
-    return {name: grid.describe(part, given.sample_dim) for name, part in result.items()}
+    return {name: survey.describe(part, given) for name, part in result.items()}
 
 
 def _dataset(parts: Sequence[DataArray]) -> Dataset:
