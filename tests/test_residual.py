@@ -162,6 +162,7 @@ def test_a_blank_step_draws_on_its_neighbours_in_time():
 
 def test_filled_values_stay_within_a_valid_range():
     model, gappy = CovNet("multiscale").fit(X.clip(0)), np.where(SEEN, NEW.clip(0), np.nan)
-    free = model.impute(gappy)
+    assert model.impute(gappy).min() == 0  # data that are never negative are filled so
+    free = model.set_params(link="identity").impute(gappy)
     assert free.min() < 0
     assert_allclose(model.impute(gappy, valid_range=(0, None)), free.clip(0), rtol=1e-9)

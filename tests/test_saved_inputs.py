@@ -150,7 +150,16 @@ def test_a_saved_model_gives_its_answers(name, again, tmp_path):
     for key, (numbers, form) in answers(model, name).items():
         pinned = expected()[f"{name}: {key}"]
         assert form == expected()[f"{name}: {key}: form"], key
-        assert_allclose(numbers, pinned, rtol=1e-5, atol=1e-5 * np.nanstd(pinned), err_msg=key)
+        if key not in ("filled", "std"):
+            assert_allclose(numbers, pinned, rtol=1e-5, atol=1e-5 * np.nanstd(pinned), err_msg=key)
+            continue
+        # New fields are filled by today's model of a record, in place of that release's patches.
+        assert_array_equal(np.isnan(numbers), np.isnan(pinned))
+        if key == "std":
+            assert_allclose(np.nansum(numbers**2) ** 0.5, np.nansum(pinned**2) ** 0.5, rtol=0.35)
+        else:
+            truth = unpacked(INPUTS[name](1, False))[0]
+            assert np.nansum((numbers - truth) ** 2) < 1.05 * np.nansum((pinned - truth) ** 2)
 
 
 @pytest.mark.parametrize("name", INPUTS)

@@ -64,7 +64,13 @@ def test_format_2_opens(name):
     expected = json.loads((FORMATS / "format_2.json").read_text())[name]
     model = load(FORMATS / f"format_2_{name}.npz")
     assert model.residual_ == name.split("_")[0]
-    for method, answer in answers(model).items():
+    found = answers(model)
+    # That release gave these fields, which are far too rough for the model, the usual error bars.
+    # Each field now has a scale of its own.
+    (filled, std), pinned = found.pop("impute"), np.array(expected["impute"])
+    assert_allclose(filled, pinned[0], rtol=1e-5)
+    assert_allclose(std * pinned[1].max(1, keepdims=True), pinned[1] * std.max(1, keepdims=True), rtol=1e-5)
+    for method, answer in found.items():
         assert_allclose(answer, expected[method], rtol=1e-6, err_msg=method)
     # The kernel for new places is fitted on first use, by a search that stops near its optimum.
     between = model.locations_[:2].mean(axis=0, keepdims=True)

@@ -8,7 +8,7 @@ __all__ = ['Length', 'with_unseen', 'longest_gap', 'Filled', 'impute']
 # %% ../../nbs/prediction/58_filled.ipynb #dc8e99a2
 from dataclasses import replace
 from datetime import timedelta
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from .._base.dates import as_dates
 from .._fit import trial
+from .._fit.chain import make_space
 from .._fit.filling import Filling, fill_with
 from .._fit.gaps import from_record, to_record
 from .._fit.record_model import RecordModel, borrowed, recall, stored_model
@@ -61,8 +62,8 @@ def _posterior(
         ~np.isnan(mean),
         operator.fills.get("trial", np.zeros((len(trial.MEASURES), record.shape[1]))),
     )
-    where = operator.domain.weights, operator.embedding[0]
-    solved = cache(lambda: fill_with(model, record, timeline, *where, tested=not known.any()))
+    space = partial(make_space, operator.domain, operator.chart)
+    solved = cache(lambda: fill_with(model, record, timeline, space(), tested=not known.any()))
     if known.all():
         freedom = model.correction.freedom
         return Filling(model.link, mean, std, freedom, totals, lambda rng: solved().scores(rng))

@@ -12,9 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from .first_guess import blur
 from .timeline import Timeline
 from .._gauss.memory import NO_MEMORY, Filter, Memory, regression
 from .._gauss.precision import Precision
+from .._space.geometry import Lattice
 from .._space.metric import nearest
 
 # %% ../../nbs/prediction/53_dynamics.ipynb #9ff374d4
@@ -40,19 +42,38 @@ def harmonics(timeline: Timeline, counts: Sequence[int]) -> np.ndarray:
     return np.column_stack([np.ones(len(phases)), waves])
 
 # %% ../../nbs/prediction/53_dynamics.ipynb #385c48db
+_NOISE_FIELDS = 64  # residuals, from which the noise in a band is measured
+
+
+def _bands(maps: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """Four parts (4, n, D) that add up to maps (n, D), from the coarsest to the finest."""
+    levels = [blur(maps, lattice, width) for width in (max(lattice.widest / 4, 2), 1)]
+    return np.diff([0 * maps, 0 * maps + maps.mean(axis=1, keepdims=True), *levels, maps], axis=0)
+
+
 def fit_mean(
-    filled: np.ndarray, design: np.ndarray, filter_: Filter, scales: np.ndarray, seen: float
+    filled: np.ndarray,
+    design: np.ndarray,
+    filter_: Filter,
+    scales: np.ndarray,
+    seen: float,
+    lattice: Lattice,
 ) -> np.ndarray:
     """The coefficients (p, D) of a record (M, D), of which the share `seen` was observed."""
     terms, values = (filter_(part) / scales[:, None] for part in (design, filled))
     covariance = np.linalg.pinv(terms.T @ terms, 1e-8, hermitian=True)
-    coefficients = covariance @ (terms.T @ values)
-    noise = np.square(values - terms @ coefficients).sum() / max(len(terms) - len(covariance), 1)
-    for pair in (slice(j, j + 2) for j in range(1, len(covariance), 2)):
-        size = np.vdot(
-            coefficients[pair], np.linalg.pinv(covariance[pair, pair]) @ coefficients[pair]
+    coefficients, size = covariance @ (terms.T @ values), len(covariance)
+    if size > 1:
+        some = slice(None, None, 1 + len(terms) // _NOISE_FIELDS)
+        bands = _bands(
+            np.vstack([coefficients, values[some] - terms[some] @ coefficients]), lattice
         )
-        coefficients[pair] *= max(1 - 4 * noise / seen / size, 0) if size > 0 else 0
+        noise = np.square(bands[:, size:]).sum(axis=2).mean(axis=1) / seen
+        noise *= len(terms) / max(len(terms) - size, 1)
+        for pair in (slice(j, j + 2) for j in range(1, size, 2)):
+            own, metric = bands[:, pair], np.linalg.pinv(covariance[pair, pair])
+            ratios = np.einsum("kad,ab,kbd->k", own, metric, own) / np.maximum(2 * noise, 1e-300)
+            coefficients[pair] = np.tensordot(1 - 2 / np.maximum(ratios, 2), own, 1)
     constant = terms[:, 0] / (terms[:, 0] @ terms[:, 0])
     coefficients[0] = constant @ values - constant @ terms[:, 1:] @ coefficients[1:]
     return coefficients

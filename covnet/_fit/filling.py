@@ -7,7 +7,7 @@ __all__ = ['Filling', 'check_room', 'learn', 'fill_with']
 
 # %% ../../nbs/prediction/57_filling.ipynb #32093d01
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from .record_model import RecordModel
 from .rounds import Covariance, Record, Round, given_round, next_round
 from .timeline import Timeline, gap_lengths
 from .tuning import Tuning
+from .._gauss.factors import EXACT
 from .._gauss.precision import Precision
 from .._steps.links import Link
 from ..domain import check_memory
@@ -47,11 +48,11 @@ def check_room(values: np.ndarray) -> None:
 
 
 def _record(
-    values: np.ndarray, timeline: Timeline, link: Link, counts: tuple[int, ...], weights: np.ndarray
+    values: np.ndarray, timeline: Timeline, link: Link, counts: tuple[int, ...], space: Space
 ) -> Record:
     series = link.series(values)
     design = dynamics.harmonics(timeline, counts)
-    return Record(series, timeline.repeated(len(series) // len(values)), design, weights)
+    return Record(series, timeline.repeated(len(series) // len(values)), design, space)
 
 # %% ../../nbs/prediction/57_filling.ipynb #7e2b734e
 _RESTLESS = (
@@ -92,7 +93,7 @@ def _posterior(
     missing = last.smoother.missing
     return link.merged(
         last.filled[missing],
-        last.smoother.variance + np.broadcast_to(doubt, missing.shape)[missing],
+        last.smoother.variance * last.widening**2 + np.broadcast_to(doubt, missing.shape)[missing],
     )
 
 
@@ -100,7 +101,9 @@ def _doubt(record: Record, last: Round, points: np.ndarray) -> np.ndarray:
     """The variance (M, D) of a mean that was fitted to this record."""
     assert last.smoother is not None and last.coefficients is not None
     missing, size = last.smoother.missing, len(record.design)
-    noise = np.bincount(np.nonzero(missing)[1], last.smoother.variance, len(points))
+    noise = np.bincount(
+        np.nonzero(missing)[1], last.smoother.variance * last.widening**2, len(points)
+    )
     noise = noise / np.maximum(missing.sum(axis=0), 1)
     parts = (
         dynamics.mean_variance(~missing[:size], record.design, c, noise, points)
@@ -156,14 +159,14 @@ def _filling(
     doubt: np.ndarray | float,
     judged: tuple[trial.Correction, np.ndarray],
 ) -> Filling:
-    (correction, totals), smoother = judged, last.smoother
+    (correction, totals), smoother, widening = judged, last.smoother, last.widening
     assert smoother is not None
     mean, std, _ = _posterior(record, last, link, doubt)
     mix = _posterior(record, last, link, 0.0)[2]
 
     @one_blas_thread()
     def scores(rng: np.random.Generator) -> np.ndarray:
-        return (mix * smoother.deviation(rng).reshape(mix.shape)).sum(axis=0)
+        return (mix * (widening * smoother.deviation(rng)).reshape(mix.shape)).sum(axis=0)
 
     std = std * correction(_features(record, last, link))
     return Filling(link, mean, std, correction.freedom, totals, scores)
@@ -174,10 +177,10 @@ def _start(
 ) -> tuple[Record, Round, Round]:
     """The record under a link, its first guess and its first round."""
     counts = dynamics.count_harmonics(attempt.timeline)
-    record = _record(attempt.rest, attempt.timeline, link, counts, space.weights)
+    record = _record(attempt.rest, attempt.timeline, link, counts, space)
     parts = np.split(record.values, len(record.values) // len(record.design))
     guess = np.vstack([first_guess(part, space.lattice, space.levels(part)) for part in parts])
-    return record, Round(guess, guess), next_round(record, space, Round(guess, guess), rng)
+    return record, Round(guess, guess), next_round(record, Round(guess, guess), rng)
 
 
 def _merit(attempt: _Trial, link: Link, record: Record, last: Round) -> float:
@@ -185,24 +188,39 @@ def _merit(attempt: _Trial, link: Link, record: Record, last: Round) -> float:
     report = trial.summarise(totals, np.ones(len(link.low)))
     return -report["rmse"] * report["crps"]
 
-# %% ../../nbs/prediction/57_filling.ipynb #876c4779
+# %% ../../nbs/prediction/57_filling.ipynb #3aa5d973
 _WHITE_ROUNDS, _LOCAL_ROUNDS = 20, 4
 _WHITE_GAIN, _LOCAL_GAIN = 0.97, 0.9  # a round must leave less than this share of the squared error
+_TUNINGS = 2  # later rounds keep the last tuning; a large domain, which gains little, has none
+_CLEARLY = 3  # times less squared error, for white rounds to replace the first guess
 
 
-def _improve(
-    best: Round,
-    step: Callable[[Round], Round],
+def _settle(
+    step: Callable[[Round, bool | Tuning], Round],
     error: Callable[[Round], float],
-    gain: float,
-    most: int,
+    guess: Round,
+    first: Round,
+    residual: str,
 ) -> Round:
-    for _ in range(most):
-        new = step(best)
-        best, enough = min(new, best, key=error), error(new) >= gain * error(best)
-        if enough:
+    """The best round, given the first guess and the first round."""
+    best, previous = step(first, False), error(first)
+    for _ in range(_WHITE_ROUNDS):
+        if error(best) >= _WHITE_GAIN * previous:
             break
-    return best
+        best, previous = min(step(best, False), best, key=error), error(best)
+    if residual == "white":
+        return best
+    start = best._replace(filled=guess.filled, drawn=guess.drawn)
+    local = step(start if error(start) < _CLEARLY * error(best) else best, True)
+    previous = error(best) / _LOCAL_GAIN
+    for number in range(1, _LOCAL_ROUNDS if guess.filled.shape[1] <= EXACT else _TUNINGS):
+        if not local.tuning or error(local) >= _LOCAL_GAIN * previous:
+            break
+        local, previous = (
+            min(step(local, number < _TUNINGS or local.tuning), local, key=error),
+            error(local),
+        )
+    return local if residual == "local" else min(local, best, key=error)
 
 # %% ../../nbs/prediction/57_filling.ipynb #e8506f34
 @one_blas_thread()
@@ -221,35 +239,21 @@ def learn(
     attempt = _Trial(values, trial.hide(~np.isnan(values), points, rng), timeline)
     with tqdm(desc="Gaps", unit=" rounds", disable=not verbose, leave=False) as progress:
         starts = ((link, *_start(attempt, link, space, rng)) for link in links)
-        link, record, guess, best = max(
+        link, record, guess, first = max(
             starts, key=lambda s: len(links) > 1 and _merit(attempt, s[0], s[1], s[3])
         )
         whole = record._replace(values=link.series(values))
         tried = np.resize(attempt.hidden.any(axis=1), len(record.values))
 
-        def error(last: Round) -> float:
-            return attempt.error(last, whole)
-
-        def step(last: Round, local: bool | Tuning = False) -> Round:
+        def step(last: Round, local: bool | Tuning) -> Round:
             progress.update()
-            return next_round(record, space, last, rng, local, residual == "local", tried)
+            return next_round(record, last, rng, local, residual == "local", tried)
 
-        def again(last: Round) -> Round:
-            return step(last, True if next(retuned, False) else last.tuning or False)
-
-        retuned = iter([True])
-        best = _improve(step(best), step, error, _WHITE_GAIN, _WHITE_ROUNDS)
-        if residual != "white":
-            local = step(
-                min(best, best._replace(filled=guess.filled, drawn=guess.drawn), key=error), True
-            )
-            if local.tuning and error(local) < error(best):
-                local = _improve(local, again, error, _LOCAL_GAIN, _LOCAL_ROUNDS - 1)
-            best = local if residual == "local" else min(local, best, key=error)
-            del local
+        best = _settle(step, partial(attempt.error, record=whole), guess, first, residual)
+        del guess, first
         judged = attempt.judge(record, best, link, _doubt(record, best, points), trial.Correction())
         progress.update()
-        last = next_round(whole, space, best, rng, best.tuning or False)
+        last = next_round(whole, best, rng, best.tuning or False)
     assert last.covariance and last.smoother and last.coefficients is not None
     doubt, missing = _doubt(whole, last, points), last.smoother.missing
     model = RecordModel(
@@ -267,8 +271,7 @@ def fill_with(
     model: RecordModel,
     values: np.ndarray,
     timeline: Timeline,
-    weights: np.ndarray,
-    points: np.ndarray,
+    space: Space,
     tested: bool = True,
 ) -> Filling:
     """Fill a record (M, D), which has gaps, with a model that was fitted to other fields.
@@ -280,9 +283,11 @@ def fill_with(
     if model.step and timeline.year:
         timeline = timeline._replace(step=model.step)
     counts = model.harmonics if model.memory else dynamics.count_harmonics(timeline)
-    attempt = _Trial(values, trial.hide(seen, points, np.random.default_rng(0)) & tested, timeline)
+    attempt = _Trial(
+        values, trial.hide(seen, space.embedding[0], np.random.default_rng(0)) & tested, timeline
+    )
     record, whole = (
-        _record(part, timeline, link, counts, weights) for part in (attempt.rest, values)
+        _record(part, timeline, link, counts, space) for part in (attempt.rest, values)
     )
     every, known = np.arange(len(record.values)), cache(lambda: (model.sites, model.modes))
     covariance = Covariance([every], [Precision(model.sites)], [model.modes], known)

@@ -32,7 +32,7 @@ class Record(NamedTuple):
     values: np.ndarray  #: (M, D), with NaN in the gaps
     timeline: Timeline
     design: np.ndarray  #: (M / parts, p): the harmonics
-    weights: np.ndarray  #: (D,)
+    space: Space
 
     @property
     def used(self) -> np.ndarray:
@@ -61,7 +61,10 @@ def fit_means(record: Record, filled: np.ndarray, memory: Memory, scales: np.nda
     filter_ = Filter(Memory(memory.parameters[:1]), record.used_lags[: len(parts[0])])
     fit = dynamics.fit_mean
     return np.stack(
-        [fit(filled[r], record.design[r % size], filter_, scales[r], share) for r in parts]
+        [
+            fit(filled[r], record.design[r % size], filter_, scales[r], share, record.space.lattice)
+            for r in parts
+        ]
     )
 
 # %% ../../nbs/prediction/56_rounds.ipynb #b1bcc886
@@ -87,7 +90,6 @@ def _groups(record: Record, sizes: np.ndarray) -> list[np.ndarray]:
 # %% ../../nbs/prediction/56_rounds.ipynb #ab2d7d85
 def fit_covariance(
     record: Record,
-    space: Space,
     innovations: tuple[np.ndarray, np.ndarray],
     known: np.ndarray,
     local: bool | Tuning,
@@ -98,7 +100,8 @@ def fit_covariance(
     `known` marks the cells that no fill went into. With `local`, a local residual is tuned, or an
     earlier tuning serves again. It is kept if it is the better one, or if we `insist`.
     """
-    chain, drawn = multiscale_chain(*innovations, space), innovations[1]
+    space, drawn = record.space, innovations[1]
+    chain = multiscale_chain(*innovations, space)
     (eigenvalues, variance), folds = chain.spectrum, chain.folds
     functions = chain.candidate.table.cpu().numpy()[:, : len(eigenvalues)]
     eigenvalues, tuning = eigenvalues[: functions.shape[1]], None
@@ -135,6 +138,7 @@ class Round(NamedTuple):
     coefficients: np.ndarray | None = None  #: (parts, p, D)
     covariance: Covariance | None = None
     smoother: Smoother | None = None
+    widening: np.ndarray | float = 1.0  #: (n,): factors on the smoother's standard deviations
 
     @property
     def tuning(self) -> Tuning | None:
@@ -152,6 +156,12 @@ def _offsets(covariance: Covariance, scales: np.ndarray) -> np.ndarray:
     return np.repeat(means, [len(rows) for rows in covariance.groups], axis=0) * scales[:, None]
 
 
+def _innovations(record: Record, last: Round) -> np.ndarray:
+    assert last.covariance and last.smoother and last.coefficients is not None
+    anomalies, smoother = last.filled - record.mean(last.coefficients), last.smoother
+    return smoother.filter(anomalies) - _offsets(last.covariance, smoother.scales)
+
+# %% ../../nbs/prediction/56_rounds.ipynb #11f41d81
 def next_memory(record: Record, last: Round, anomalies: np.ndarray) -> Memory:
     """The memory of a filled record less its mean (M, D)."""
     seen = ~np.isnan(record.values[used := record.used])
@@ -160,7 +170,7 @@ def next_memory(record: Record, last: Round, anomalies: np.ndarray) -> Memory:
     if last.covariance is None or last.smoother is None:
         return dynamics.first_memory(anomalies[used], seen, lags)
     covariance, scales = last.covariance, last.smoother.scales[used]
-    duals = [modes * record.weights[:, None] for modes in covariance.modes]
+    duals = [modes * record.space.weights[:, None] for modes in covariance.modes]
     groups = zip(_among(covariance.groups, used), covariance.precisions, duals, strict=True)
     return dynamics.fit_memory(
         anomalies[used], seen.sum(axis=1), lags, scales, [g for g in groups if len(g[0])]
@@ -169,11 +179,10 @@ def next_memory(record: Record, last: Round, anomalies: np.ndarray) -> Memory:
 
 def next_scales(record: Record, last: Round) -> tuple[np.ndarray, float]:
     """The fields' relative scales (M,), and their common variance beside the last covariance."""
-    if last.covariance is None or last.smoother is None or last.coefficients is None:
+    if last.smoother is None:
         return np.ones(len(record.values)), 1.0
     smoother, counts = last.smoother, (~np.isnan(record.values)).sum(axis=1)
-    innovations = smoother.filter(last.filled - record.mean(last.coefficients))
-    innovations -= _offsets(last.covariance, smoother.scales)
+    innovations = _innovations(record, last)
     energies = (
         np.einsum("td,td->t", innovations, smoother.precise(innovations)) * smoother.scales**2
     )
@@ -205,10 +214,26 @@ def solve(
     filled[missing] += smoother.correction(innovations)
     return Round(filled, filled, coefficients, covariance, smoother)
 
+# %% ../../nbs/prediction/56_rounds.ipynb #f03b3a57
+_LOCATION_PRIOR = 20  # values' worth of the belief that a location is like the others
+
+
+def _widening(record: Record, last: Round) -> np.ndarray:
+    assert last.smoother is not None
+    smoother, seen = last.smoother, ~np.isnan(record.values)
+    squares = np.square(smoother.precise(_innovations(record, last)) * smoother.scales[:, None])
+    for rows, precision in smoother.groups:
+        squares[rows] /= precision.diagonal
+    counts, usual = seen.sum(axis=0), squares[seen].mean() or 1
+    excess = np.maximum((squares * seen).sum(axis=0) / usual - counts, 0) / (
+        counts + _LOCATION_PRIOR
+    )
+    excess *= counts < np.median(counts) / 2
+    return np.sqrt(1 + excess[np.nonzero(~seen)[1]] * smoother.own_share)
+
 # %% ../../nbs/prediction/56_rounds.ipynb #ed9f6906
 def next_round(
     record: Record,
-    space: Space,
     last: Round,
     rng: np.random.Generator,
     local: bool | Tuning = False,
@@ -224,19 +249,19 @@ def next_round(
     )
     mean = record.mean(coefficients := fit_means(record, filled, memory, scales))
     groups, modes = (last.covariance.groups, last.covariance.modes) if last.covariance else ([], [])
-    shorter = Filter(memory, record.used_lags, _among(groups, used), modes, record.weights)
+    shorter = Filter(memory, record.used_lags, _among(groups, used), modes, record.space.weights)
     smooth, rough = (shorter((part - mean)[used]) / scales[used, None] for part in (filled, drawn))
     known = dynamics.observed_innovations(seen[used]) if shorter.remembers else seen[used]
     if last.smoother is None and shorter.remembers:  # a first guess jumps at each gap's ends
-        smooth = rough = np.where(known, smooth, interpolate(smooth, known, space.lattice))
-    covariance = fit_covariance(record, space, (smooth, rough), known, local, insist)
-    filter_ = Filter(memory, record.timeline.lags, groups, modes, record.weights)
+        smooth = rough = np.where(known, smooth, interpolate(smooth, known, record.space.lattice))
+    covariance = fit_covariance(record, (smooth, rough), known, local, insist)
+    filter_ = Filter(memory, record.timeline.lags, groups, modes, record.space.weights)
     alike = last.tuning and covariance.tuning
     new = solve(record, last, coefficients, filter_, scales, covariance, fresh if alike else None)
     assert new.smoother is not None
-    drawn = new.filled.copy()
-    drawn[~seen] += new.smoother.deviation(rng, tolerance=0.02)  # good enough for variances
-    return new._replace(drawn=drawn)
+    drawn, widening = new.filled.copy(), _widening(record, new)
+    drawn[~seen] += widening * new.smoother.deviation(rng, tolerance=0.02)  # enough for variances
+    return new._replace(drawn=drawn, widening=widening)
 
 # %% ../../nbs/prediction/56_rounds.ipynb #6c3a6bca
 def given_round(
@@ -264,6 +289,6 @@ def given_round(
     count = (~np.isnan(record.values)).sum() * (last.smoother is not None)
     level = (count * level + dynamics.PRIOR_VALUES * usual) / (count + dynamics.PRIOR_VALUES)
     filter_ = Filter(
-        memory, record.timeline.lags, covariance.groups, covariance.modes, record.weights
+        memory, record.timeline.lags, covariance.groups, covariance.modes, record.space.weights
     )
     return solve(record, last, coefficients, filter_, scales * level**0.5, covariance, fresh)

@@ -18,7 +18,7 @@ from .._steps.links import Link
 
 # %% ../../nbs/prediction/55_trial.ipynb #21cbe4d4
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many there are
-_STRIP_LOCATIONS = 400  # a domain is cut into strips of at least this size, and at most three
+_STRIP_LOCATIONS = 64  # a domain is cut into strips of at least this size, and at most three
 
 
 def _pieces(shapes: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -122,7 +122,7 @@ def fit_correction(errors: np.ndarray, features: np.ndarray, n_fields: int) -> C
     """The correction for errors (n,), in standard deviations, with features (n, f)."""
     some = slice(None, None, 1 + len(errors) // 20_000)
     slopes = _slopes(errors[some], features[some], min(len(errors), _CELLS_PER_FIELD * n_fields))
-    limits = np.quantile(features[some], [0.002, 0.998], axis=0)
+    limits = np.quantile(features[some], [0.02, 0.98], axis=0)
     unit = Correction(-float(features.mean(axis=0) @ slopes), slopes, limits)
     sizes = abs(errors) / unit(features)
     middle, edge = (
@@ -131,7 +131,7 @@ def fit_correction(errors: np.ndarray, features: np.ndarray, n_fields: int) -> C
     )
     freedom = np.interp(1.96 * middle / edge, standard_quantiles(0.8, _FREEDOMS), _FREEDOMS)  # type: ignore[arg-type]
     change = np.log(edge / 1.96)
-    change *= n_fields / (n_fields + 4) if change < 0 else 1
+    change += 1 / (n_fields + 2)
     return Correction(unit.intercept + float(change), slopes, limits, float(freedom))
 
 # %% ../../nbs/prediction/55_trial.ipynb #caf66540

@@ -22,8 +22,8 @@ from .residual import Sites
 
 # %% ../../nbs/internals/gauss/142_precision.ipynb #1edd27ed
 _DENSE = 600  # places; up to here a dense product is as quick as a sparse one
-_SMOOTH = 0.02  # a residual is smooth if its neighbours leave less than this share of its variance
-_FEW_NEIGHBOURS = 16
+_SMOOTH = 0.002  # a residual is smooth if its neighbours leave less than this share of its variance
+_FEW_NEIGHBOURS = 15
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:

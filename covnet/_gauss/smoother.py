@@ -188,14 +188,23 @@ class Smoother:
         return self._solved(forces, tolerance)
 
     @cached_property
+    def _alone(self) -> np.ndarray:
+        alone = np.empty(len(self._cells))
+        for span, block in zip(self._spans, self.blocks, strict=True):
+            alone[span] = block.variance
+        return alone
+
+    @property
+    def own_share(self) -> np.ndarray:
+        """The share of the variance that would remain if all other locations were observed."""
+        return np.minimum(self._sharpness**2 / self._alone, 1)
+
+    @cached_property
     def variance(self) -> np.ndarray:
         """The posterior variance."""
         if not len(self._cells):
             return np.empty(0)
-        alone = np.empty(len(self._cells))
-        for span, block in zip(self._spans, self.blocks, strict=True):
-            alone[span] = block.variance
-        total = _layered(*self._sorted, alone[self._order])[self._back]
+        total = _layered(*self._sorted, self._alone[self._order])[self._back]
         if len(self._empty) and self.filter.parts:
             lost = np.isin(self._cells // (size := self.missing.shape[1]), self._empty)
             change = _lost_modes(self.filter, self.scales, self._empty, size).ravel()
