@@ -155,10 +155,11 @@ def test_a_saved_model_gives_its_answers(name, again, tmp_path):
             continue
         # New fields are filled by today's model of a record, in place of that release's patches.
         assert_array_equal(np.isnan(numbers), np.isnan(pinned))
+        truth = unpacked(INPUTS[name](1, False))[0]
         if key == "std":
-            assert_allclose(np.nansum(numbers**2) ** 0.5, np.nansum(pinned**2) ** 0.5, rtol=0.35)
+            real = np.nansum((unpacked(model.impute(INPUTS[name](1, True)))[0] - truth) ** 2)
+            assert 1 / 1.5 < np.sqrt(np.nansum(numbers**2) / real) < 1.5
         else:
-            truth = unpacked(INPUTS[name](1, False))[0]
             assert np.nansum((numbers - truth) ** 2) < 1.05 * np.nansum((pinned - truth) ** 2)
 
 

@@ -69,7 +69,9 @@ def test_format_2_opens(name):
     # Each field now has a scale of its own.
     (filled, std), pinned = found.pop("impute"), np.array(expected["impute"])
     assert_allclose(filled, pinned[0], rtol=1e-5)
-    assert_allclose(std * pinned[1].max(1, keepdims=True), pinned[1] * std.max(1, keepdims=True), rtol=1e-5)
+    assert_allclose(
+        std * pinned[1].max(1, keepdims=True), pinned[1] * std.max(1, keepdims=True), rtol=1e-5
+    )
     for method, answer in found.items():
         assert_allclose(answer, expected[method], rtol=1e-6, err_msg=method)
     # The kernel for new places is fitted on first use, by a search that stops near its optimum.
