@@ -38,7 +38,7 @@ def image(rows=ROWS, step=2.0, unit="sec"):
 
 
 def by_nilearn(rows, **options):
-    cleaned = signal.clean(rows, t_r=2.0, **options)
+    cleaned = signal.clean(rows, t_r=2.0, standardize="zscore_sample", **options)
     return cleaned * np.sqrt(len(cleaned) / (len(cleaned) - 1))
 
 

@@ -259,7 +259,12 @@ def test_seeds_and_global_state():
 @pytest.mark.parametrize(
     "options", [{}, {"architecture": "deep", "fit_mean": "joint"}, {"solver": "paper"}]
 )
-def test_no_tensor_falls_back_on_the_default_device(options):
+def test_no_tensor_falls_back_on_the_default_device(options, monkeypatch):
+    def step(optimiser, own=torch.optim.Adam.step):  # torch 2.4 puts its own counter there
+        with torch.device("cpu"):
+            own(optimiser)
+
+    monkeypatch.setattr(torch.optim.Adam, "step", step)
     # Meta tensors hold no data, so one that missed `device` would break the fit.
     estimator = CovNet(n_basis=4, max_iter=4, threshold=1e-3, device="cpu", **options)
     expected = clone(estimator).fit(X).covariance(GRID + 0.01)
