@@ -8,6 +8,7 @@ __all__ = ['MODES', 'PRIOR_VALUES', 'count_harmonics', 'harmonics', 'fit_mean', 
 
 # %% ../../nbs/prediction/53_dynamics.ipynb #1b50aa05
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -16,6 +17,7 @@ from .first_guess import blur
 from .timeline import Timeline
 from .._gauss.memory import NO_MEMORY, Filter, Memory, regression
 from .._gauss.precision import Precision
+from .._gauss.residual import Sites
 from .._space.geometry import Lattice
 from .._space.metric import nearest
 
@@ -148,35 +150,52 @@ def first_memory(anomalies: np.ndarray, seen: np.ndarray, lags: np.ndarray) -> M
     past = _with_past(anomalies, np.arange(len(seen))) * known
     return Memory(_GRID[[_best(lags, np.einsum("atd,btd->tab", past, past), known.sum(axis=1))]])
 
-# %% ../../nbs/prediction/53_dynamics.ipynb #a485deb3
+# %% ../../nbs/prediction/53_dynamics.ipynb #a8f97365
 MODES = 8  # that may have a memory of their own
+_PATCH = 500  # locations
 
 
+def _metric(
+    sites: Sites, points: np.ndarray, counts: np.ndarray, detail: float
+) -> tuple[np.ndarray, Precision]:
+    """A patch around a location with high `counts` (D,), and its precision under more noise."""
+    distances = np.square(points - points[counts.argmax()]).sum(axis=1)
+    patch = np.sort(np.argsort(distances, kind="stable")[:_PATCH])
+    part = sites[patch]
+    noise = detail * part.variance / part.variance.mean()
+    return patch, Precision(
+        replace(part, residual=replace(part.residual, white=part.residual.white + noise))
+    )
+
+# %% ../../nbs/prediction/53_dynamics.ipynb #a485deb3
 def fit_memory(
     anomalies: np.ndarray,
-    counts: np.ndarray,
+    seen: np.ndarray,
     lags: np.ndarray,
     scales: np.ndarray,
-    groups: Sequence[tuple[np.ndarray, Precision, np.ndarray]],
+    groups: Sequence[tuple[np.ndarray, Sites, np.ndarray]],
+    points: np.ndarray,
+    detail: float,
 ) -> Memory:
-    """The memory of a filled record (M, D) with `counts` (M,) observed values.
+    """The memory of a filled record (M, D) of which some cells were `seen`.
 
-    A group has its fields, their precision, and the map (D, k) from a field to its scores.
+    A group has its fields, their law, and the map (D, k) from a field to its scores. `detail` is
+    the typical variance in a gap.
     """
     n_modes = min(anomalies.shape[1] // 4, *(duals.shape[1] for *_, duals in groups))
     products, scores = np.zeros((len(lags), 3, 3)), np.zeros((3, len(lags), n_modes))
-    for rows, precision, duals in groups:
-        past = _with_past(anomalies, rows) / scales[rows, None]
-        precise = precision(past.reshape(-1, past.shape[-1])).reshape(past.shape)
-        products[rows], scores[:, rows] = (
-            np.einsum("atd,btd->tab", past, precise),
-            past @ duals[:, :n_modes],
-        )
+    counts = seen.sum(axis=1)
+    for rows, sites, duals in groups:
+        patch, precision = _metric(sites, points, seen[rows].sum(axis=0), detail)
+        past = _with_past(anomalies[:, patch], rows) / scales[rows, None]
+        precise = precision(past.reshape(-1, len(patch))).reshape(past.shape)
+        products[rows] = np.einsum("atd,btd->tab", past, precise)
+        scores[:, rows] = _with_past(anomalies @ duals[:, :n_modes], rows) / scales[rows, None]
     # In a field that is mostly guessed, the memory of the last round would only confirm itself.
     good = _with_past(1.0 * (counts >= np.median(counts) / 4), np.arange(len(lags))).prod(axis=0)
     if not good.any():
         return Memory()
-    rest = _best(lags, products * good[:, None, None], good * counts)
+    rest = _best(lags, products * good[:, None, None], good * np.minimum(counts, _PATCH))
     losses, variances = _losses(lags, np.einsum("atk,btk,t->tkab", scores, scores, good), good)
     best, own = losses.argmin(axis=0), (losses[rest] - losses.min(axis=0)) * good.sum() > _EVIDENCE
     memory = Memory(_GRID[[rest, *best[own]]], np.flatnonzero(own))

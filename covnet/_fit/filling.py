@@ -124,9 +124,9 @@ class _Trial(NamedTuple):
         return np.where(self.hidden, np.nan, self.values)
 
     def error(self, last: Round, record: Record) -> float:
-        """The mean square error at the hidden cells, for a record that has them."""
+        """The mean absolute error at the hidden cells, for a record that has them."""
         hidden = np.resize(self.hidden, record.values.shape)
-        return float(np.square(last.filled - record.values)[hidden].sum() / max(hidden.sum(), 1))
+        return float(abs(last.filled - record.values)[hidden].sum() / max(hidden.sum(), 1))
 
     def judge(
         self,
@@ -190,9 +190,8 @@ def _merit(attempt: _Trial, link: Link, record: Record, last: Round) -> float:
 
 # %% ../../nbs/prediction/57_filling.ipynb #3aa5d973
 _WHITE_ROUNDS, _LOCAL_ROUNDS = 20, 4
-_WHITE_GAIN, _LOCAL_GAIN = 0.97, 0.9  # a round must leave less than this share of the squared error
+_WHITE_GAIN, _LOCAL_GAIN = 0.985, 0.95  # a round must leave less than this share of the error
 _TUNINGS = 2  # later rounds keep the last tuning; a large domain, which gains little, has none
-_CLEARLY = 3  # times less squared error, for white rounds to replace the first guess
 
 
 def _settle(
@@ -210,8 +209,9 @@ def _settle(
         best, previous = min(step(best, False), best, key=error), error(best)
     if residual == "white":
         return best
-    start = best._replace(filled=guess.filled, drawn=guess.drawn)
-    local = step(start if error(start) < _CLEARLY * error(best) else best, True)
+    share = error(best) ** 2 / (error(best) ** 2 + error(guess) ** 2 or 1)
+    filled, drawn = (share * guess.filled + (1 - share) * part for part in best[:2])
+    local = step(best._replace(filled=filled, drawn=drawn), True)
     previous = error(best) / _LOCAL_GAIN
     for number in range(1, _LOCAL_ROUNDS if guess.filled.shape[1] <= EXACT else _TUNINGS):
         if not local.tuning or error(local) >= _LOCAL_GAIN * previous:

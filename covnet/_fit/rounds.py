@@ -171,10 +171,13 @@ def next_memory(record: Record, last: Round, anomalies: np.ndarray) -> Memory:
         return dynamics.first_memory(anomalies[used], seen, lags)
     covariance, scales = last.covariance, last.smoother.scales[used]
     duals = [modes * record.space.weights[:, None] for modes in covariance.modes]
-    groups = zip(_among(covariance.groups, used), covariance.precisions, duals, strict=True)
-    return dynamics.fit_memory(
-        anomalies[used], seen.sum(axis=1), lags, scales, [g for g in groups if len(g[0])]
-    )
+    laws = [precision.sites for precision in covariance.precisions]
+    groups = [
+        g for g in zip(_among(covariance.groups, used), laws, duals, strict=True) if len(g[0])
+    ]
+    detail = float(np.median(last.smoother.alone)) if len(last.smoother.alone) else 0.0
+    points = record.space.embedding[0]
+    return dynamics.fit_memory(anomalies[used], seen, lags, scales, groups, points, detail)
 
 
 def next_scales(record: Record, last: Round) -> tuple[np.ndarray, float]:

@@ -18,7 +18,8 @@ from .._steps.links import Link
 
 # %% ../../nbs/prediction/55_trial.ipynb #21cbe4d4
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many there are
-_STRIP_LOCATIONS = 64  # a domain is cut into strips of at least this size, and at most three
+_SHORT = 100  # fields; a shorter record has too few pieces in time, and is cut into strips as well
+_STRIP_LOCATIONS = 64  # the least in a strip, of which there are at most three
 
 
 def _pieces(shapes: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -26,8 +27,8 @@ def _pieces(shapes: np.ndarray, points: np.ndarray) -> np.ndarray:
     size, rows = len(shapes), np.arange(len(shapes), dtype=np.int32)[:, None]
     start = np.maximum.accumulate(np.where(shapes, -1, rows))
     stop = np.minimum.accumulate(np.where(shapes, size, rows)[::-1])[::-1]
-    width = max(int(min(2 * np.median((stop - start - 1)[shapes]) - 1, size / 12)), 1)
-    n_strips = int(np.clip(len(points) // _STRIP_LOCATIONS, 1, 3))
+    width = max(int(min(np.median((stop - start - 1)[shapes]), size / 24)), 1)
+    n_strips = int(np.clip(len(points) // _STRIP_LOCATIONS, 1, 3)) if size < _SHORT else 1
     ranks = points[:, np.ptp(points, axis=0).argmax()].argsort(kind="stable").argsort()
     return (start + stop).clip(0) // (2 * width) * n_strips + ranks * n_strips // len(points)
 

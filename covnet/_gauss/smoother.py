@@ -188,7 +188,8 @@ class Smoother:
         return self._solved(forces, tolerance)
 
     @cached_property
-    def _alone(self) -> np.ndarray:
+    def alone(self) -> np.ndarray:
+        """The variance of a unit innovation, given the observed cells of its own field."""
         alone = np.empty(len(self._cells))
         for span, block in zip(self._spans, self.blocks, strict=True):
             alone[span] = block.variance
@@ -197,14 +198,14 @@ class Smoother:
     @property
     def own_share(self) -> np.ndarray:
         """The share of the variance that would remain if all other locations were observed."""
-        return np.minimum(self._sharpness**2 / self._alone, 1)
+        return np.minimum(self._sharpness**2 / self.alone, 1)
 
     @cached_property
     def variance(self) -> np.ndarray:
         """The posterior variance."""
         if not len(self._cells):
             return np.empty(0)
-        total = _layered(*self._sorted, self._alone[self._order])[self._back]
+        total = _layered(*self._sorted, self.alone[self._order])[self._back]
         if len(self._empty) and self.filter.parts:
             lost = np.isin(self._cells // (size := self.missing.shape[1]), self._empty)
             change = _lost_modes(self.filter, self.scales, self._empty, size).ravel()
