@@ -8,10 +8,12 @@ __all__ = ['main']
 # %% ../nbs/internals/app/310_cli.ipynb #148b8e1e
 import argparse
 import logging
+import re
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
@@ -52,6 +54,14 @@ def _positive(text: str) -> float:
     if not float(text) > 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not above zero")
     return float(text)
+
+
+def _bound(text: str) -> float | None:
+    if not (text := text.strip()) or text.lower() == "none":
+        return None
+    with suppress(ValueError):
+        return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'none'")
 
 
 def _names(text: str) -> list[str]:
@@ -113,6 +123,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--width", type=int, metavar="P", help="units in a hidden layer (R)")
     add("--activation", metavar="NAME", help="such as relu or tanh (sigmoid)")
     add("--residual", choices=["auto", "local", "white"], help="local is correlated nearby (auto)")
+    add("--time", action=argparse.BooleanOptionalAction, help="fill as a record in time (auto)")
+    links = ["auto", "identity", "sqrt", "log", "logit", "angle"]
+    add("--link", choices=links, help="the transformation under which gaps are filled (auto)")
     add("--solver", choices=["profile", "paper"], help="the fast one or the paper's (profile)")
     add("--no-fit-noise", dest="fit_noise", action="store_false", help="do not separate noise")
     add("--no-calibrate", dest="calibrate", action="store_false", help="in-sample eigenvalues")
@@ -152,6 +165,9 @@ def _parser() -> argparse.ArgumentParser:
     fill.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the copy")
     fill.add_argument("--model", type=Path, metavar="FILE", help="a saved model (fit one to INPUT)")
     fill.add_argument("--std", action="store_true", help="write standard deviations to FILE_std")
+    ends: _Options = {"type": _bound, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    fill.add_argument("--valid-range", **ends, help="limits for the fills; none is an open end")
+    fill.add_argument("--max-gap", metavar="LENGTH", help="leave longer gaps: steps, or such as 6h")
     _add_input_options(fill)
     _add_anomaly_options(fill)
     _add_model_options(fill)
@@ -178,7 +194,11 @@ def _parser() -> argparse.ArgumentParser:
 
 # %% ../nbs/internals/app/310_cli.ipynb #ed40f6e6
 def _parse(argv: Sequence[str] | None) -> _Options:
-    options = vars((parser := _parser()).parse_args(argv))
+    words = list(sys.argv[1:] if argv is None else argv)
+    for i, word in enumerate(words):
+        if "--valid-range" in words[max(i - 2, 0) : i] and re.match(r"-([\d.]|inf)", word, re.I):
+            words[i] = f" {word}"
+    options = vars((parser := _parser()).parse_args(words))
     if options["command"] is None and "version" not in options:
         parser.error("give a command: fit, fill, grid or demo")
     key = {"fit": "inputs", "fill": "input", "grid": "input"}.get(options["command"])

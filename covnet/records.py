@@ -11,8 +11,9 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from ._analysis.filled import Filled, Length, longest_gap
-from ._io import results
+from ._analysis.filled import Filled, Length, check_options
+from ._checks import quietly
+from ._io import formats, results
 from ._io.interface import Source
 from .estimator import CovNet
 
@@ -41,22 +42,30 @@ def fill(
     max_gap : int or duration, optional
         Longer gaps stay empty. A number counts time steps, and text such as "6h" is a duration.
     **options
-        Arguments of `CovNet`, such as `time`, and of its `fit`, such as `mask` and `var`.
+        Arguments of `CovNet`, such as `time`, and of its `fit`, such as `mask` and `where`. Beside
+        `model`, only `where` and `verbose` apply.
 
     Returns
     -------
     Filled
         With `values`, `std`, `filled`, `quantile`, `sample`, `validation` and `model`.
     """
-    longest_gap(max_gap)  # a mistake should show before the fit
     if model is None:
         reading = {
             name: options.pop(name) for name in signature(CovNet.fit).parameters if name in options
         }
-        model = CovNet(link=link, **options).fit(X, **reading)
-    elif unused := [*options, *["link"] * (link not in ("auto", model.link))]:
+        model = CovNet(link=link, **options)
+        if valid_range is not None or max_gap is not None:  # a mistake should show before the fit
+            own = {name: reading[name] for name in reading.keys() - {"y", "covariates"}}
+            with quietly():
+                check_options(formats.as_fields(X, **own), valid_range, max_gap)
+        return Filled(model.fit(X, **reading), X, valid_range, max_gap)
+    if not isinstance(model, CovNet):
+        raise TypeError(f"model must be a fitted CovNet, not {model!r}. covnet.load opens a file.")
+    check_is_fitted(model)
+    later = {name: options.pop(name) for name in ("where", "verbose") if name in options}
+    if unused := [*options, *["link"] * (link not in ("auto", model.link))]:
         raise ValueError(
             f"{', '.join(unused)} would have no effect on a fitted model. Leave out model=."
         )
-    check_is_fitted(model)
-    return Filled(model, X, valid_range, max_gap)
+    return Filled(model, X, valid_range, max_gap, **later)

@@ -15,7 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import datasets, kernels
+from .. import datasets, kernels, records
+from .._analysis.filled import check_options
 from . import bold_options, gridding
 from .bold_options import Options
 from .further_results import further_results
@@ -170,21 +171,23 @@ def fill(options: Options) -> str:
             output.with_name(re.sub(ending, r"_std\g<0>", output.name, count=1, flags=re.I))
         )
     spare_inputs(targets, _files(options))
+    limits = _pick(options, ["valid_range", "max_gap"])
     with staged(output.parent, _files(options)) as stage:
         if "model" in options:
-            fitting = {*_READING, *_ANOMALIES, *CovNet().get_params()} - {"verbose"}
+            fitting = {*_READING, *_ANOMALIES, *CovNet().get_params()} - {"verbose", "where"}
             _refuse(options, fitting, "with --model")
-            model = load(options["model"])
+            model, limits = load(options["model"]), limits | _pick(options, ["where"])
             try_copies(source, model.domain_, targets, stage)
         else:
             fields = _plain_or_anomalies(source, options)
+            check_options(fields, **limits)
             try_copies(source, fields.domain, targets, stage)
             model = _estimator(options).fit(fields)
-        filled = (
-            model.impute(source, return_std=True) if "std" in options else [model.impute(source)]
-        )
+        result = records.fill(source, model=model, verbose=options.get("verbose", "auto"), **limits)
+        filled = [result.values, result.std] if "std" in options else [result.values]
+        said = f"{result}\n" if options.get("verbose", True) else ""
         write_copies(filled, source, model.domain_, targets, stage)
-    return f"Wrote {' and '.join(map(str, targets))}"
+    return f"{said}Wrote {' and '.join(map(str, targets))}"
 
 # %% ../../nbs/internals/app/305_commands.ipynb #d61e15c4
 def grid(options: Options) -> str:

@@ -50,16 +50,9 @@ def _with_blanks(fields: Fields) -> tuple[Fields, np.ndarray]:
     size, (places, labels) = len(fields.values), fields.blanks
     if not len(places) or fields.labels is None:
         return fields, np.arange(size)
-    before, lengths = places - np.arange(len(places)), [len(run) for run in fields.removed]
-    runs = np.repeat(np.arange(len(lengths)), lengths)
-    counts = (
-        np.bincount(np.insert(runs, before, runs[before.clip(max=size - 1)]))
-        if len(runs) == size
-        else ()
-    )
+    before = places - np.arange(len(places))
     values = np.insert(fields.values, before, np.nan, axis=0)
-    removed = tuple(np.empty((count, 0)) for count in counts)
-    whole = Fields(values, fields.domain, np.insert(fields.labels, before, labels), removed=removed)
+    whole = Fields(values, fields.domain, np.insert(fields.labels, before, labels))
     return whole, np.delete(np.arange(len(values)), places)
 
 # %% ../../nbs/internals/fit/186_gaps.ipynb #e34fcea6

@@ -83,8 +83,10 @@ def _check(model: RecordModel, arrays: Arrays, size: int) -> None:
         (memory.parameters > 0).all() and (memory.parameters[:, 1] < 2).all(),
         (link.low < link.high).all() and (residual.white > 0).all() and model.step >= 0,
         (residual.ranges > 0).all() and (residual.amplitudes >= 0).all(),
-        model.sites[:2].matrix.shape == (2, 2) and len(residual.points) == size,
+        model.sites[:2].matrix.shape == (2, 2)
+        and residual.points.shape == (size, len(residual.axes)),
         model.correction.limits.shape == (2, *model.correction.slopes.shape),
+        np.ndim(model.correction.intercept) == np.ndim(model.correction.freedom) == 0,
         model.correction.freedom >= 1 and len(model.harmonics) == 2,
         arrays["trial"].shape == (len(MEASURES), size)
         and arrays["times"].shape == (len(arrays["marks"]), 2),
