@@ -7,7 +7,7 @@ __all__ = ['Filling', 'check_room', 'learn', 'fill_with']
 
 # %% ../../nbs/prediction/57_filling.ipynb #32093d01
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -273,6 +273,7 @@ def fill_with(
     timeline: Timeline,
     space: Space,
     tested: bool = True,
+    verbose: bool = False,
 ) -> Filling:
     """Fill a record (M, D), which has gaps, with a model that was fitted to other fields.
 
@@ -289,12 +290,15 @@ def fill_with(
     record, whole = (
         _record(part, timeline, link, counts, space) for part in (attempt.rest, values)
     )
-    every, known = np.arange(len(record.values)), cache(lambda: (model.sites, model.modes))
+    every, known = np.arange(len(record.values)), lambda: (model.sites, model.modes)
     covariance = Covariance([every], [Precision(model.sites)], [model.modes], known)
     guess = np.repeat(model.coefficients[:, 0], len(values), axis=0)
     last, given = Round(guess, guess), (covariance, model.coefficients, model.memory)
-    for _ in range(2):
-        last = given_round(record, last, *given, fresh=every < 0)
-    judged = attempt.judge(record, last, link, model.mean_variance, model.correction)
-    last = given_round(whole, last, *given, fresh=np.resize(attempt.hidden.any(axis=1), len(every)))
+    with tqdm(total=3, desc="Gaps", unit=" rounds", disable=not verbose, leave=False) as progress:
+        for _ in range(2):
+            last = given_round(record, last, *given, fresh=np.zeros(len(every), bool))
+            progress.update()
+        judged = attempt.judge(record, last, link, model.mean_variance, model.correction)
+        tried = np.resize(attempt.hidden.any(axis=1), len(every))
+        last = given_round(whole, last, *given, fresh=tried)
     return _filling(whole, last, link, model.mean_variance, judged)
