@@ -25,7 +25,7 @@ class RecordModel(NamedTuple):
     """All that filling a new record needs."""
 
     link: Link
-    coefficients: np.ndarray  #: (parts, p, D): of the mean
+    coefficients: np.ndarray  #: (1 or 2, p, D): of the mean
     sites: Sites  #: the law of an innovation
     modes: np.ndarray  #: (D, K)
     memory: Memory | None = None  #: None if it is to be found in the record

@@ -191,8 +191,8 @@ def _regress(values: Values, design: np.ndarray, frequency: np.ndarray, smooth: 
     if n_terms * (1 / seen - 1 / len(design)) > _DOUBTFUL:
         warn(
             f"With its gaps, this record has about {seen:.0f} values at a location for {n_terms} "
-            "terms of climatology. Fills of these anomalies will be poor, and their error bars "
-            "too narrow. Fill the raw fields first, and then take anomalies."
+            "terms of climatology. These anomalies will be noisy. For better ones, fill the raw "
+            "fields first with covnet.fill."
         )
     gappy, step = np.flatnonzero(counts < len(design)), 1 + 2**24 // design.shape[1] ** 2
     for columns in (gappy[start : start + step] for start in range(0, len(gappy), step)):
