@@ -18,7 +18,7 @@ from . import dynamics, trial
 from .chain import Space
 from .first_guess import first_guess
 from .record_model import RecordModel
-from .rounds import Covariance, Record, Round, given_round, next_round
+from .rounds import Covariance, Record, Round, given_round, next_round, solve
 from .timeline import Timeline, gap_lengths
 from .tuning import Tuning
 from .._gauss.factors import EXACT
@@ -294,11 +294,13 @@ def fill_with(
     covariance = Covariance([every], [Precision(model.sites)], [model.modes], known)
     guess = np.repeat(model.coefficients[:, 0], len(values), axis=0)
     last, given = Round(guess, guess), (covariance, model.coefficients, model.memory)
-    with tqdm(total=3, desc="Gaps", unit=" rounds", disable=not verbose, leave=False) as progress:
-        for _ in range(2):
+    with tqdm(total=4, desc="Gaps", unit=" rounds", disable=not verbose, leave=False) as progress:
+        for _ in range(3):  # the memory, then the scales under it, and both once more
             last = given_round(record, last, *given, fresh=np.zeros(len(every), bool))
             progress.update()
         judged = attempt.judge(record, last, link, model.mean_variance, model.correction)
         tried = np.resize(attempt.hidden.any(axis=1), len(every))
-        last = given_round(whole, last, *given, fresh=tried)
+        assert last.smoother and last.covariance and last.coefficients is not None
+        found = last.coefficients, last.smoother.filter, last.smoother.scales, last.covariance
+        last = solve(whole, last, *found, fresh=tried)
     return _filling(whole, last, link, model.mean_variance, judged)
