@@ -125,6 +125,10 @@ def local() -> str:
     return import_module("local").part()
 
 
+def records() -> str:
+    return import_module("records").part()
+
+
 def surface() -> str:
     return import_module("surface").part()
 
@@ -145,7 +149,7 @@ def machine() -> str:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (solver, costs, brain, others, local, surface, growth, cohort)
+        for part in (solver, costs, brain, others, local, records, surface, growth, cohort)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")

@@ -55,10 +55,8 @@ def _record(
     return Record(series, timeline.repeated(len(series) // len(values)), design, space)
 
 # %% ../../nbs/prediction/57_filling.ipynb #7e2b734e
-_RESTLESS = (
-    8.0,
-    0.3,
-)  # the steps each way over which it is measured, and the prior's worth in values
+# The steps each way over which it is measured, and the prior's worth in values.
+_RESTLESS = 8.0, 0.3
 
 
 def _features(record: Record, last: Round, link: Link) -> np.ndarray:
@@ -255,9 +253,11 @@ def learn(
         progress.update()
         last = next_round(whole, best, rng, best.tuning or False)
     assert last.covariance and last.smoother and last.coefficients is not None
+    assert best.covariance is not None
+    modes = best.covariance.whole()[1]  # the last round's memory is of the modes of the one before
     doubt, missing = _doubt(whole, last, points), last.smoother.missing
     model = RecordModel(
-        *(link, last.coefficients, *last.covariance.whole(), last.smoother.filter.memory),
+        *(link, last.coefficients, last.covariance.whole()[0], modes, last.smoother.filter.memory),
         *(dynamics.count_harmonics(timeline), timeline.step * bool(timeline.year)),
         *(doubt.mean(axis=0), judged[0]),
     )

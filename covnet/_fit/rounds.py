@@ -78,9 +78,8 @@ class Covariance(NamedTuple):
     tuning: Tuning | None = None
 
 
-_GLOBAL_SHARE = (
-    0.3  # of the eigenvalues, beside a local residual; fills hardly change from 0.2 to 0.5
-)
+# Of the eigenvalues, beside a local residual. Fills gained on most of the real records tried.
+_GLOBAL_SHARE = 0.3
 
 
 def _groups(record: Record, sizes: np.ndarray) -> list[np.ndarray]:
@@ -184,7 +183,7 @@ def next_scales(record: Record, last: Round) -> tuple[np.ndarray, float]:
     """The fields' relative scales (M,), and their common variance beside the last covariance."""
     if last.smoother is None:
         return np.ones(len(record.values)), 1.0
-    smoother, counts = last.smoother, (~np.isnan(record.values)).sum(axis=1)
+    smoother, counts = last.smoother, (~last.smoother.missing).sum(axis=1)
     innovations = _innovations(record, last)
     energies = (
         np.einsum("td,td->t", innovations, smoother.precise(innovations)) * smoother.scales**2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, ndtr, stdtrit
+from scipy.special import expit, ndtr, ndtri, stdtrit
 
 from .timeline import Timeline, nearest_values
 from .._steps.links import Link
@@ -77,11 +77,18 @@ def moments(
     link: Link, mean: np.ndarray, std: np.ndarray, at: np.ndarray, freedom: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the standard deviation (n,) of values, given those of their transform."""
-    nodes = standard_quantiles((np.arange(32) + 0.5) / 32, freedom)
-    results = np.empty((2, len(mean)))
+    levels = (np.arange(32)[:, None] + 0.5) / 32
+    tailed, normal, results = (
+        standard_quantiles(levels, freedom),
+        ndtri(levels),
+        np.empty((2, len(mean))),
+    )
     for part in (slice(i, i + 2**14) for i in range(0, len(mean), 2**14)):
-        values = link.inverse(mean[part] + nodes[:, None] * std[part], at[part])
-        results[:, part] = values.mean(axis=0), values.std(axis=0) / nodes.std()
+        results[0, part] = link.inverse(mean[part] + tailed * std[part], at[part]).mean(axis=0)
+        # Heavy tails have no useful variance. This one is of the Gaussian with the same interval.
+        results[1, part] = link.inverse(
+            mean[part] + normal / normal.std() * std[part], at[part]
+        ).std(axis=0)
     return results[0], results[1]
 
 # %% ../../nbs/prediction/55_trial.ipynb #5c18043b
@@ -187,5 +194,5 @@ def summarise(totals: np.ndarray, units: np.ndarray) -> dict[str, float]:
             "crps": float(crps / weight),
             "coverage": float(covered / weight),
             "line_rmse": float(np.sqrt(line / lined)),
-            "n_hidden": int(cells),
+            "n_hidden": round(cells),
         }

@@ -14,6 +14,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
 from .._base.threads import in_parallel
+from .._checks import warn
 from .memory import Filter
 from .precision import Block, Precision
 
@@ -46,7 +47,7 @@ def _inverse_diagonal(band: np.ndarray) -> np.ndarray:
     return second / (first * second - cross**2)
 
 # %% ../../nbs/prediction/52_smoother.ipynb #72189278
-_TOLERANCE, _MOST_STEPS = 1e-3, 100
+_TOLERANCE, _MOST_STEPS = 1e-3, 300
 _Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -65,6 +66,8 @@ def _solve(times: _Map, precondition: _Map, right: np.ndarray, tolerance: float)
         step = precondition(left)
         size, before = left @ step, size
         direction = step + size / before * direction
+    if len(gains) == _MOST_STEPS and sum(gains[-3:]) > 10 * _TOLERANCE * len(right):
+        warn("The solver for the gaps did not converge, so the fills may be poorer than stated.")
     return solution
 
 # %% ../../nbs/prediction/52_smoother.ipynb #fb0d8b9a
