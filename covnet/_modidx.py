@@ -255,7 +255,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                'covnet/_base/dates.py'),
                                     'covnet._base.dates._patterns': ('internals/base/dates.html#_patterns', 'covnet/_base/dates.py'),
                                     'covnet._base.dates.as_dates': ('internals/base/dates.html#as_dates', 'covnet/_base/dates.py'),
-                                    'covnet._base.dates.as_days': ('internals/base/dates.html#as_days', 'covnet/_base/dates.py'),
                                     'covnet._base.dates.date_parts': ('internals/base/dates.html#date_parts', 'covnet/_base/dates.py'),
                                     'covnet._base.dates.days': ('internals/base/dates.html#days', 'covnet/_base/dates.py'),
                                     'covnet._base.dates.from_parts': ('internals/base/dates.html#from_parts', 'covnet/_base/dates.py'),

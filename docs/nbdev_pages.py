@@ -14,6 +14,7 @@ PACKAGE = "covnet"
 DIRECTIVE = re.compile(r"^#\|\s*(\w+):?[ \t]*(.*)\n?", re.MULTILINE)
 HIDDEN_LINE = re.compile(r"^.*#\|\s*hide_line\s*$\n?", re.MULTILINE)
 MODULES = re.compile(r"<!-- modules: (.*) -->")
+CLASS_NAME = re.compile(r"(\w+\.)*[A-Z]+[a-z]\w*")
 DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
 
 
@@ -36,7 +37,7 @@ def entries(statements, module):
     for node in statements:
         targets = getattr(node, "targets", [getattr(node, "target", node)])
         name = getattr(targets[0], "id", getattr(node, "name", ""))
-        if name not in import_module(module).__all__:
+        if isinstance(node, ast.AugAssign) or name not in import_module(module).__all__:
             continue
         if isinstance(node, ast.ClassDef):
             yield rst(f".. autoclass:: {name}\n   :members:")
@@ -114,6 +115,18 @@ def skip_member(app, what, name, item, skip, options):
     return True if re.fullmatch(r"set_\w+_request", name) else None
 
 
+def link_classes_only(app, doctree):
+    """In a type such as "(N, d) array or Block", link only the class, as its module knows it."""
+    for node in list(doctree.findall(addnodes.pending_xref)):
+        if node.get("refdomain") != "py" or not node.get("refspecific"):
+            continue
+        name, module = node["reftarget"], import_module(node.get("py:module") or PACKAGE)
+        if not CLASS_NAME.fullmatch(name):
+            node.replace_self(node.children)
+        elif isinstance(item := getattr(module, name, None), type):
+            node["reftarget"] = f"{item.__module__}.{item.__name__}"
+
+
 def find_entry(name, docname, objects):
     """The one entry that `name` means: on this page, else of the estimator, else anywhere."""
     name = re.sub(r"^model\.|^covnet\.(?=[A-Z]|load$)", "", name)
@@ -152,5 +165,6 @@ def setup(app):
     app.connect("source-read", read_source)
     app.connect("autodoc-process-docstring", escape_markup, priority=400)  # before napoleon
     app.connect("autodoc-skip-member", skip_member)
+    app.connect("doctree-read", link_classes_only)
     app.connect("doctree-resolved", link_names)
     return {"parallel_read_safe": True}

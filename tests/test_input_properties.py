@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covnet._base.dates import as_days
+from covnet._base.dates import as_dates, days
 from covnet.readers import as_fields
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -61,7 +61,7 @@ def test_a_table(seed, tmp_path):
     order = pd.Index(fields.domain.form.names).get_indexer(names)
     assert sorted(order) == list(range(count))
     assert_array_equal(fields.values[:, order], values)
-    assert_array_equal(as_days(fields.labels), as_days(dates))
+    assert_array_equal(days(as_dates(fields.labels)), days(as_dates(dates)))
     assert table is wide or np.array_equal(fields.domain.locations[order], sites)
 
 
@@ -153,6 +153,6 @@ def test_a_dated_cube(write, seed, tmp_path):
     )
     assert len(set(zip(north, east, strict=True))) == n_rows * n_columns
     assert_allclose(fields.values, cells, atol=0.011)
-    assert_array_equal(as_days(fields.labels), as_days(dates))
+    assert_array_equal(days(as_dates(fields.labels)), days(as_dates(dates)))
     areas = np.cos(np.radians(north))
     assert_allclose(fields.domain.weights, areas / areas.sum())

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covnet._base.dates import as_dates, as_days
+from covnet._base.dates import as_dates
 from covnet.climate import load_anomalies
 from covnet.readers import as_fields, on_domain
 from covnet.writers import like, refill
@@ -161,7 +161,7 @@ def test_stations_in_different_zones():
     times = list(map(pd.Timestamp.tz_convert, HOURS.tz_localize("UTC").repeat(12), map(str, zones)))
     for column in (times, [time.isoformat() for time in times]):
         assert_array_equal((fields := as_fields(long_table(column))).values, ROWS)
-        assert_array_equal(as_days(fields.labels), as_days(HOURS))
+        assert_array_equal(as_dates(fields.labels), as_dates(HOURS))
 
 
 @pytest.mark.parametrize("layout", ["incomplete", "contiguous", "indexed"])
