@@ -179,6 +179,22 @@ def test_runs_are_separate_series(cleaned):
     assert rms((forwards - backwards[::-1])[:, 0, :3]) < 0.15 * rms((forwards - truth)[:, 0, :3])
 
 
+@pytest.mark.parametrize("form", ["array", "DataArray", "Dataset"])
+def test_the_input_may_be_changed_afterwards(fitted, form):
+    make, back, _ = FORMS[form]
+    result = fill(X := make(GAPPY.copy()), model=fitted.model)
+    np.asarray(back(X))[...] = 0
+    assert_array_equal(np.asarray(back(result.quantile(0.9)))[~GAPS], TRUTH[~GAPS])
+    assert_array_equal(back(result.quantile(0.9)) > back(result.values), GAPS)
+
+
+def test_only_the_filled_variables_of_a_dataset_are_drawn(fitted):
+    X = xr.Dataset({"sst": grid(GAPPY), "depth": ("lat", np.arange(4))})
+    result = fill(X, model=fitted.model)
+    for parts in result.sample(2), result.quantile([0.1, 0.9]):
+        assert parts["sst"].shape == (2, *TRUTH.shape) and parts["depth"].equals(X["depth"])
+
+
 def test_a_condition_on_quality(fitted):
     data = xr.Dataset({"sst": grid(np.where(GAPS, 90, TRUTH)), "good": grid(1 * ~GAPS)})
     assert_allclose(fill(data, var="sst", where="good", **QUICK).values["sst"], fitted.values)

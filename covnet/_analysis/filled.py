@@ -15,7 +15,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from .._base.dates import as_dates
 from .._base.tasks import shows_progress
@@ -57,7 +56,7 @@ def _choose(operator: Operator, fields: Fields, link: str) -> tuple[RecordModel,
 
 # %% ../../nbs/prediction/58_filled.ipynb #b5bba6c9
 def _posterior(
-    operator: Operator, model: RecordModel, record: np.ndarray, timeline: Timeline
+    operator: Operator, model: RecordModel, record: np.ndarray, timeline: Timeline, verbose: bool
 ) -> Filling:
     usable = (model.memory is not None) == ("trial" in operator.fills)
     mean, std = recall(operator.fills if usable else {}, record, timeline, operator.sites)
@@ -66,7 +65,7 @@ def _posterior(
         operator.fills.get("trial", np.zeros((len(trial.MEASURES), record.shape[1]))),
     )
     space = partial(make_space, operator.domain, operator.chart)
-    solved = cache(lambda: fill_with(model, record, timeline, space(), tested=not known.any()))
+    solved = cache(lambda: fill_with(model, record, timeline, space(), not known.any(), verbose))
     if known.all():
         freedom = model.correction.freedom
         return Filling(model.link, mean, std, freedom, totals, lambda rng: solved().scores(rng))
@@ -169,6 +168,7 @@ class Filled:
         verbose: bool | str | None = None,
     ) -> None:
         operator, in_time = model.operator_, model.time is not False
+        X = results.snapshot(X, operator.domain)  # results are made when they are asked for
         self.model, self._X, self._all = model, X, _read(X, operator.domain, where)
         check_options(self._all, valid_range, max_gap)
         self._layout, size = formats.lay_out(X, self._all.domain), len(operator.mean_values)
@@ -179,13 +179,7 @@ class Filled:
         self._record, self._timeline = make_record(self._fields, in_time)
         self._at, self.link = np.nonzero(np.isnan(self._record))[1], chosen.link.name
         shown = shows_progress(model.verbose if verbose is None else verbose)
-        with tqdm(
-            desc=f"Solving {len(self._at):,} gaps",
-            bar_format="{desc}",
-            disable=not shown,
-            leave=False,
-        ):
-            self._filling = _posterior(operator, chosen, self._record, self._timeline)
+        self._filling = _posterior(operator, chosen, self._record, self._timeline, shown)
         if model.link != "identity" and self._layout.raw and not self._layout.runs:
             low, high = _bounds(np.asarray(self._layout.fields.values), self._all.domain)
             if operator.domain.form.anomalies or size < len(low):  # beyond the link's reach
@@ -261,7 +255,8 @@ class Filled:
     def quantile(self, q: ArrayLike) -> Any:
         """The input with the quantile `q` in its gaps. Several come as `sample`'s draws do."""
         if not isinstance(q, Real) and np.ndim(q):
-            return results.stacked([self.quantile(level) for level in np.ravel(q)], "quantile", q)
+            parts = [self.quantile(level) for level in np.ravel(q)]
+            return results.stacked(parts, "quantile", q, self._all.domain)
         if not 0 < (level := float(q)) < 1:  # type: ignore[arg-type]
             raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
         score, (mean, std) = (
@@ -288,7 +283,7 @@ class Filled:
             rows = self._with_scores(trial.with_tails(scores, filling.freedom))
             own = self._unseen(np.zeros(rows.shape), spread=True)
             draws.append(self._put(rows, self._unseen(rows) + own * rng.standard_normal(own.shape)))
-        return results.stacked(draws, "draw", np.arange(n))
+        return results.stacked(draws, "draw", np.arange(n), self._all.domain)
 
     def __repr__(self) -> str:
         done = f"Filled {self._gaps.sum():,} of {self._gaps.size:,} values"

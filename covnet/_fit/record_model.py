@@ -82,6 +82,8 @@ def _check(model: RecordModel, arrays: Arrays, size: int) -> None:
         and memory.numbers.dtype.kind == "i",
         (memory.parameters > 0).all() and (memory.parameters[:, 1] < 2).all(),
         (link.low < link.high).all() and (residual.white > 0).all() and model.step >= 0,
+        residual.amplitudes.shape == (len(residual.ranges), residual.patterns.shape[-1]),
+        residual.ranges.ndim == 2 and residual.axes.dtype.kind == "i",
         (residual.ranges > 0).all() and (residual.amplitudes >= 0).all(),
         model.sites[:2].matrix.shape == (2, 2)
         and residual.points.shape == (size, len(residual.axes)),

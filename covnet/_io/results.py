@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['Range', 'Ranges', 'unmask', 'units', 'mode_maps', 'save_modes', 'in_units', 'limits', 'put_values', 'put_spread',
-           'put_mask', 'stacked', 'refill', 'like', 'label_scores', 'score_table', 'score_modes', 'modes_last']
+           'put_mask', 'snapshot', 'stacked', 'refill', 'like', 'label_scores', 'score_table', 'score_modes',
+           'modes_last']
 
 # %% ../../nbs/internals/io/210_results.ipynb #8ba69d11
 import re
@@ -139,10 +140,27 @@ def put_mask(layout: Layout, mask: np.ndarray) -> Any:
     return result
 
 
-def stacked(parts: list, name: str, labels: ArrayLike) -> Any:
+def _fitted_names(data: Any, domain: Domain) -> list:
+    """The variables of a Dataset that a domain stands for, or all if it names none of them."""
+    return [part.var for part in domain.form.quantities if part.var in data] or list(data)
+
+
+def snapshot(X: Any, domain: Domain) -> Any:
+    """The input with its own copy of the values, so that the user may go on to change them."""
+    if is_instance(X, "xarray.Dataset"):
+        return X.assign({name: X[name].variable.copy() for name in _fitted_names(X, domain)})
+    mutable = isinstance(X, np.ndarray | pd.DataFrame | pd.Series) or arrays_in(X)
+    return X.copy() if mutable else X
+
+
+def stacked(parts: list, name: str, labels: ArrayLike, domain: Domain) -> Any:
     """Results as one array with a first axis, which xarray calls `name`; else as they are."""
     if arrays_in(parts[0]):
-        return require("xarray").concat(parts, pd.Index(np.ravel(labels), name=name))
+        several = is_instance(parts[0], "xarray.Dataset")
+        names = _fitted_names(parts[0], domain) if several else "all"
+        return require("xarray").concat(
+            parts, pd.Index(np.ravel(labels), name=name), names, "minimal", "override"
+        )
     return np.stack(parts) if isinstance(parts[0], np.ndarray) else parts
 
 # %% ../../nbs/internals/io/210_results.ipynb #4e88488e
