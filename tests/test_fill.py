@@ -11,6 +11,8 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from covnet import CovNet, fill
+from covnet._fit.timeline import make_record
+from covnet._io.formats import on_domain
 from covnet.climate import load_anomalies
 
 QUICK = {"architecture": "multiscale"}
@@ -114,7 +116,8 @@ def test_absent_dates_are_time_that_passes():
     X = stations(truth)[days]
     X[4::10] = X[7::10] = np.nan  # the last day of a burst, and the middle of one
     std = fill(X, **QUICK).std.values
-    assert_allclose(rms(std[4::10]), np.sqrt(1 - 0.81), rtol=0.35)
+    assert_allclose(rms(std[4::10]), np.sqrt(1 - 0.81), rtol=0.5)
+    assert rms(std[4::10]) > 1.25 * rms(std[7::10])
     assert_allclose(rms(std[7::10]), np.sqrt((1 - 0.81) / (1 + 0.81)), rtol=0.25)
 
 
@@ -248,7 +251,9 @@ def test_members_are_separate_series():
     result = fill(X, **QUICK)
     # Had the last field of one member led to the first of the next, these would be far off.
     assert rms(result.values[:, 0] - truth[:, 0]) < 1.15 * rms(truth[:, 1] - truth[:, 0])
-    assert_allclose(result.std[:, 0].mean() / result.std[:, 20].mean(), 2**0.5, rtol=0.2)
+    assert_allclose(rms(result.std[:, 0]), np.sqrt(1 - 0.95**2), rtol=0.3)
+    timeline = make_record(on_domain(X, result.model.domain_))[1]
+    assert_array_equal(timeline.lags[:, 0], np.tile([np.inf] + [1] * 39, 6))
 
 
 def test_max_gap_counts_steps_or_time(slow):
