@@ -128,7 +128,13 @@ def _slopes(errors: np.ndarray, features: np.ndarray, worth: float) -> np.ndarra
 
 def fit_correction(errors: np.ndarray, features: np.ndarray, n_fields: int) -> Correction:
     """The correction for errors (n,), in standard deviations, with features (n, f)."""
-    some = slice(None, None, 1 + len(errors) // 20_000)
+    # A value on a bound that is met exactly says nothing about the size of the errors.
+    some = (
+        np.flatnonzero(errors)
+        if np.count_nonzero(errors) >= LEAST_CELLS
+        else np.arange(len(errors))
+    )
+    some = some[:: 1 + len(some) // 20_000]
     slopes = _slopes(errors[some], features[some], min(len(errors), _CELLS_PER_FIELD * n_fields))
     limits = np.quantile(features[some], [0.02, 0.98], axis=0)
     unit = Correction(-float(features.mean(axis=0) @ slopes), slopes, limits)
@@ -139,7 +145,7 @@ def fit_correction(errors: np.ndarray, features: np.ndarray, n_fields: int) -> C
     )
     freedom = np.interp(1.96 * middle / edge, standard_quantiles(0.8, _FREEDOMS), _FREEDOMS)  # type: ignore[arg-type]
     change = np.log(edge / 1.96)
-    change += 1 / (n_fields + 2)
+    change += 0.5 / (n_fields + 2)
     return Correction(unit.intercept + float(change), slopes, limits, float(freedom))
 
 # %% ../../nbs/prediction/55_trial.ipynb #caf66540
