@@ -116,7 +116,7 @@ def test_absent_dates_are_time_that_passes():
     X = stations(truth)[days]
     X[4::10] = X[7::10] = np.nan  # the last day of a burst, and the middle of one
     std = fill(X, **QUICK).std.values
-    assert_allclose(rms(std[4::10]), np.sqrt(1 - 0.81), rtol=0.5)
+    assert_allclose(rms(std[4::10]), np.sqrt(1 - 0.81), rtol=0.25)
     assert rms(std[4::10]) > 1.25 * rms(std[7::10])
     assert_allclose(rms(std[7::10]), np.sqrt((1 - 0.81) / (1 + 0.81)), rtol=0.25)
 
@@ -315,3 +315,14 @@ def test_a_constant_station_stays_constant():
     result = fill(stations(truth, gaps), **QUICK)
     assert_allclose(result.values[:, 5], 3, atol=0.05)
     assert error(result, truth, gaps) < 0.55
+
+
+@pytest.mark.parametrize("seed", [10, 23])
+def test_the_memory_of_weak_modes_belongs_to_modes_that_are_kept(seed):
+    rng = np.random.default_rng(seed)
+    modes = rng.normal(size=(6, 40)) * rng.uniform(0.04, 0.25, (6, 1))
+    slow = lfilter([1], [1, -0.95], rng.normal(size=(150, 6)), axis=0)[50:] @ modes
+    truth = slow + rng.normal(size=(100, 40))
+    gaps = rng.random(truth.shape) < 0.2
+    result = fill(np.where(gaps, np.nan, truth), locations=rng.random((40, 2)), verbose=False)
+    assert rms((result.values - truth)[gaps]) < truth.std(axis=0).mean()

@@ -75,7 +75,9 @@ def _features(record: Record, last: Round, link: Link) -> np.ndarray:
     level = np.tanh((last.filled[t, i] - last.filled.mean()) / last.filled.std())
     columns = [
         np.log(restless[t, i]),
-        2 * np.log(scales[t] / np.sqrt(np.mean(scales**2))),
+        np.log(
+            np.minimum(scales[t] ** 2 / np.mean(scales**2), 1)
+        ),  # shrinkage overstates calm fields
         np.log(np.maximum(gap_lengths(seen, first), 1)),
         2 * (~seen).all(axis=1)[t],  # the whole field is missing
         level * (np.isfinite(link.low[i]) & (link.name != "angle")),
@@ -142,7 +144,9 @@ class _Trial(NamedTuple):
         guess = link.inverse(mean, at)
         errors = link.forward(link.wrap(truth, guess), at) - link.forward(guess, at)
         if len(errors) >= trial.LEAST_CELLS:
-            usual = trial.fit_correction(errors / std, features, len(np.unique(t)))
+            fields = np.unique(t)
+            whole = int(np.isnan(self.rest[fields]).all(axis=1).sum())
+            usual = trial.fit_correction(errors / std, features, len(fields), whole)
         scores = trial.score_cells(truth, link, mean, std * usual(features), at, usual.freedom)
         line = trial.straight_line(self.rest, self.timeline, link)[tried]
         line = np.square(link.wrap(truth, line) - line)

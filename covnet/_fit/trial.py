@@ -126,8 +126,13 @@ def _slopes(errors: np.ndarray, features: np.ndarray, worth: float) -> np.ndarra
     return minimize(loss, np.zeros(len(prior)), jac=True).x[1:]
 
 
-def fit_correction(errors: np.ndarray, features: np.ndarray, n_fields: int) -> Correction:
-    """The correction for errors (n,), in standard deviations, with features (n, f)."""
+def fit_correction(
+    errors: np.ndarray, features: np.ndarray, n_fields: int, n_whole: int = 0
+) -> Correction:
+    """The correction for errors (n,), in standard deviations, with features (n, f).
+
+    They lie in `n_fields` fields, of which `n_whole` were hidden whole; such a field counts once.
+    """
     # A value on a bound that is met exactly says nothing about the size of the errors.
     some = (
         np.flatnonzero(errors)
@@ -135,7 +140,8 @@ def fit_correction(errors: np.ndarray, features: np.ndarray, n_fields: int) -> C
         else np.arange(len(errors))
     )
     some = some[:: 1 + len(some) // 20_000]
-    slopes = _slopes(errors[some], features[some], min(len(errors), _CELLS_PER_FIELD * n_fields))
+    worth = min(len(errors), _CELLS_PER_FIELD * (n_fields - n_whole) + n_whole)
+    slopes = _slopes(errors[some], features[some], worth)
     limits = np.quantile(features[some], [0.02, 0.98], axis=0)
     unit = Correction(-float(features.mean(axis=0) @ slopes), slopes, limits)
     sizes = abs(errors) / unit(features)
