@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..._base.dates import as_dates
 from ..._base.optional import require
+from ..._checks import quietly
 from ..records import cells
 from . import cf
 
@@ -31,7 +32,7 @@ def _decoded(variable: Variable, like: Variable) -> Variable | None:
         return variable
     attrs = {key: value for key in ("units", "calendar") if (value := cf.described(like, key))}
     xr, units = require("xarray"), attrs.get("units", "")
-    with suppress(ValueError, OverflowError, TypeError):
+    with suppress(ValueError, OverflowError, TypeError), quietly():  # of years such as "1-1-1"
         if " since " in units:
             plain = xr.Dataset({"": (variable.dims, variable.values, attrs)})
             return xr.decode_cf(plain)[""].variable.load()
