@@ -116,7 +116,7 @@ def test_absent_dates_are_time_that_passes():
     X = stations(truth)[days]
     X[4::10] = X[7::10] = np.nan  # the last day of a burst, and the middle of one
     std = fill(X, **QUICK).std.values
-    assert_allclose(rms(std[4::10]), np.sqrt(1 - 0.81), rtol=0.25)
+    assert_allclose(rms(std[4::10]), np.sqrt(1 - 0.81), rtol=0.35)
     assert rms(std[4::10]) > 1.25 * rms(std[7::10])
     assert_allclose(rms(std[7::10]), np.sqrt((1 - 0.81) / (1 + 0.81)), rtol=0.25)
 

@@ -157,8 +157,9 @@ def test_a_saved_model_gives_its_answers(name, again, tmp_path):
         assert_array_equal(np.isnan(numbers), np.isnan(pinned))
         truth = unpacked(INPUTS[name](1, False))[0]
         if key == "std":
-            real = np.nansum((unpacked(model.impute(INPUTS[name](1, True)))[0] - truth) ** 2)
-            assert 1 / 1.5 < np.sqrt(np.nansum(numbers**2) / real) < 1.5
+            errors = unpacked(model.impute(INPUTS[name](1, True)))[0] - truth
+            gaps = abs(errors) > 0  # a table has columns of coordinates too
+            assert 1 / 1.5 < np.linalg.norm(numbers[gaps]) / np.linalg.norm(errors[gaps]) < 1.5
         else:
             assert np.nansum((numbers - truth) ** 2) < 1.05 * np.nansum((pinned - truth) ** 2)
 
