@@ -17,6 +17,8 @@ def blur(fields: np.ndarray, lattice: Lattice, width: float) -> np.ndarray:
     """Local means of fields (n, D), over `width` cells; over all, if the axes are too many."""
     if len(lattice.shape) - lattice.stacked > 4:
         return fields.mean(axis=1, keepdims=True) + 0 * fields
+    if len(fields) > 4 * fields.shape[1] <= 1024:  # a long record of few stations
+        return fields @ blur(np.eye(fields.shape[1], dtype=fields.dtype), lattice, width)
     return smooth(torch.as_tensor(np.ascontiguousarray(fields)), lattice, width).numpy()
 
 # %% ../../nbs/internals/fit/187_first_guess.ipynb #4994ed2e
