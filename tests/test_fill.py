@@ -98,7 +98,7 @@ def test_time_false_ignores_the_memory_and_true_learns_it_from_complete_fields(s
 def test_units_do_not_matter(slow, factor):
     truth, gaps, result = slow
     scaled = fill(stations(factor * truth, gaps), **QUICK)
-    assert_allclose(scaled.values / factor, result.values, atol=0.02 * rms(result.std))
+    assert_allclose(scaled.values / factor, result.values, atol=0.02 * rms(result.std.values))
     assert_allclose(scaled.std / factor, result.std, rtol=0.02)
     assert_allclose(scaled.validation["rmse"] / factor, result.validation["rmse"], rtol=0.02)
 

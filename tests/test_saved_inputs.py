@@ -149,6 +149,7 @@ def test_a_saved_model_gives_its_answers(name, again, tmp_path):
         model = load(tmp_path / "model")
     for key, (numbers, form) in answers(model, name).items():
         pinned = expected()[f"{name}: {key}"]
+        form = form.replace(".000000000", ".000000")  # an older pandas keeps dates in nanoseconds
         assert form == expected()[f"{name}: {key}: form"], key
         if key not in ("filled", "std"):
             assert_allclose(numbers, pinned, rtol=1e-5, atol=1e-5 * np.nanstd(pinned), err_msg=key)
