@@ -15,7 +15,7 @@ demo: .venv/core  ## Fit a whole-brain run and write demo/report.html
 test: .venv/dev  ## Notebooks, tests/, and the check that modules match notebooks
 	$(PYTEST)
 
-test-slow: .venv/dev  ## The same, with the notebook cells marked slow
+test-slow: .venv/browser  ## The same, with the tests and cells marked slow; needs chromium on PATH
 	$(PYTEST) --slow
 
 test-oldest: .venv/oldest/done  ## The tests, with the lowest versions that settings.ini allows
@@ -50,6 +50,10 @@ $(BIN)/python:
 .venv/dev: settings.ini constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$(EXTRAS),docs]"
 	touch $@ .venv/core
+
+.venv/browser: .venv/dev
+	$(INSTALL) ".[browser]"
+	touch $@
 
 .venv/oldest/done: settings.ini constraints.txt
 ifdef OLD_TORCH  # a Python that has a CPU build of the lowest torch
