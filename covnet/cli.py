@@ -129,6 +129,7 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=["profile", "paper"], help="the fast one or the paper's (profile)")
     add("--no-fit-noise", dest="fit_noise", action="store_false", help="do not separate noise")
     add("--no-calibrate", dest="calibrate", action="store_false", help="in-sample eigenvalues")
+    add("--no-decorrelate", dest="decorrelate", action="store_false", help="ignore past cleaning")
     add("--fit-mean", choices=["empirical", "joint"], help="joint is the paper's (empirical)")
     add("--threshold", type=float, metavar="CAP", help="on the eigenvalues of Lambda (none)")
     add("--max-iter", type=int, metavar="N", help="steps, or epochs of the paper's solver")

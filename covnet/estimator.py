@@ -78,6 +78,10 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Whether to separate white measurement noise from the covariance.
     calibrate : bool
         Whether to measure the eigenvalues on fields that the basis has not seen.
+    decorrelate : bool
+        Whether fields that a regression or a filter in time has cleaned are first made into fewer,
+        independent ones with the same covariance. False takes them as they are, as the paper does,
+        and held-out scores, calibrated eigenvalues and `degrees_of_freedom_` then ignore cleaning.
     fit_mean : {"empirical", "joint"}
         "joint" fits the mean in a network's basis, together with the covariance.
     threshold : float, optional
@@ -140,6 +144,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         link: str = "auto",
         fit_noise: bool = True,
         calibrate: bool = True,
+        decorrelate: bool = True,
         fit_mean: str = "empirical",
         threshold: float | None = None,
         max_iter: int | None = None,
@@ -158,6 +163,7 @@ class CovNet(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.link = link
         self.fit_noise = fit_noise
         self.calibrate = calibrate
+        self.decorrelate = decorrelate
         self.fit_mean = fit_mean
         self.threshold = threshold
         self.max_iter = max_iter

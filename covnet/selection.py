@@ -52,8 +52,16 @@ def _folds(
     return [[rows[part][kept[part]] for part in split] for split in splits]
 
 
-def _decorrelated(fields: Fields) -> Fields:
+def _decorrelated(fields: Fields, candidates: list[dict[str, object]]) -> Fields:
     """Cleaned fields as independent ones, so that a regression does not tie the folds together."""
+    wanted = {bool(params.get("decorrelate", True)) for params in candidates}
+    if len(wanted) > 1:
+        raise ValueError(
+            "The candidates differ in decorrelate, which folds of one run cannot judge. Give it "
+            "one value, or pass a splitter that keeps each run whole."
+        )
+    if not wanted.pop():
+        return fields
     sketch = make_sketch(fields.values, fields.domain.weights)
     if np.isnan(sketch.mean).any() or not (removed := find_removed(sketch, fields.removed)):
         return fields
@@ -127,8 +135,8 @@ class CovNetCV(TransformerMixin, BaseEstimator):
         The default has eight candidates, which cover the four architectures.
     cv : int, splitter or iterable of (train, test) indices
         A number gives that many contiguous folds, since neighbouring fields are often correlated.
-        Cleaned fields are decorrelated first. A splitter gets them as they are, and should keep
-        each run whole.
+        Cleaned fields are decorrelated first, unless the grid has ``decorrelate=False``.
+        A splitter gets them as they are, and should keep each run whole.
     n_jobs : int, optional
         The number of processes; -1 uses all cores. None means one, or the whole cluster if a
         ``dask.distributed`` client is active.
@@ -201,7 +209,8 @@ class CovNetCV(TransformerMixin, BaseEstimator):
             **options,
         )
         fields = with_covariates(fields, covariates, X)
-        apart = _decorrelated(fields) if isinstance(self.cv, int | np.integer | None) else fields
+        contiguous = isinstance(self.cv, int | np.integer | None)
+        apart = _decorrelated(fields, candidates) if contiguous else fields
         folds = _folds(self.cv, X, apart, y, groups)
         if not folds or any(len(train) < 3 or len(test) < 1 for train, test in folds):
             raise ValueError(

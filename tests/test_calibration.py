@@ -1,6 +1,7 @@
 """Numbers that must hold on awkward series: drift, memory, heavy tails, cleaning and bad fields."""
 
 import warnings
+from unittest.mock import patch
 
 import dask.array as da
 import nibabel as nib
@@ -9,9 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
+from sklearn.model_selection import KFold
 
 from covnet import CovNet, CovNetCV, Fields, bootstrap, load
 from covnet._app.report import report_html
+from covnet._fit.paper_solver import fit_paper
 from covnet.domain import grid_domain
 from covnet.fmri import load_bold
 
@@ -130,6 +133,30 @@ def test_a_search_does_not_score_the_regression():
         clean(rng.normal(size=(90, 196)), 50, rng)
     )
     assert abs(search.best_score_) < 0.03 and search.degrees_of_freedom_ == 38
+
+
+def test_without_decorrelation_the_solver_sees_the_fields_themselves(tmp_path):
+    rng = np.random.default_rng(0)
+    fields = clean(rng.normal(size=(40, 196)), 20, rng)
+    options = {"solver": "paper", "max_iter": 2, "calibrate": False, "fit_noise": False}
+    for decorrelate, n_rows in (True, 18), (False, 40):
+        with patch("covnet._fit.training.fit_paper", wraps=fit_paper) as solver:
+            model = fit(fields, "shallow", decorrelate=decorrelate, **options)
+        assert len(seen := solver.call_args.args[0]) == n_rows
+    assert_allclose(seen, fields.values)
+    model.save(tmp_path / "model.npz")
+    loaded = load(tmp_path / "model.npz")
+    assert (loaded.decorrelate, loaded.degrees_of_freedom_) == (False, 39)
+
+
+def test_a_search_without_decorrelation_folds_the_fields_themselves():
+    rng = np.random.default_rng(0)
+    fields = clean(rng.normal(size=(40, 196)), 20, rng)
+    grid = {"architecture": ["multiscale"], "residual": ["white"], "decorrelate": [False]}
+    found, given = (CovNetCV(grid, cv).fit(fields).best_score_ for cv in (2, KFold(2)))
+    assert_allclose(found, given)
+    with pytest.raises(ValueError, match="differ in decorrelate"):
+        CovNetCV({"decorrelate": [True, False]}).fit(fields)
 
 
 def test_intervals_count_the_degrees_of_freedom():

@@ -112,7 +112,8 @@ def test_every_model_parameter_has_an_option():
     typed = (
         "fit X -o out --architecture deep --n-basis 4 --depth 3 --width 5 --activation tanh "
         "--solver paper --no-fit-noise --no-calibrate --fit-mean joint --threshold 9 --max-iter 7 "
-        "--random-state 2 --device meta --residual white --no-time --link log --quiet"
+        "--random-state 2 --device meta --residual white --no-time --link log --quiet "
+        "--no-decorrelate"
     )
     model = commands._estimator(vars(_parser().parse_args(typed.split())))
     for name, parameter in inspect.signature(CovNet).parameters.items():

@@ -25,6 +25,7 @@ _CHOICES: dict[str, tuple[str | bool, ...]] = {
     "solver": ("profile", "paper"),
     "fit_noise": (True, False),
     "calibrate": (True, False),
+    "decorrelate": (True, False),
     "fit_mean": ("empirical", "joint"),
     "residual": ("auto", "local", "white"),
     "time": ("auto", True, False),
@@ -75,6 +76,7 @@ class Settings:
     residual: str = "auto"
     time: bool | str = "auto"
     link: str = "auto"
+    decorrelate: bool = True
 
     def _require(self, name: str, valid: bool, allowed: str) -> None:
         if not valid:

@@ -78,7 +78,7 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         fields, predicted, drawn = completed[:3]
         sketch = make_sketch(predicted, weights)
     total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else 0.0
-    if removed := find_removed(sketch, fields.removed):
+    if removed := find_removed(sketch, fields.removed) if settings.decorrelate else ():
         predicted = independent_fields(predicted, sketch, removed)
         drawn = independent_fields(drawn, sketch, removed) if has_gaps else predicted
     folds = make_folds(
