@@ -778,6 +778,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'covnet._fit.tuning._first_guess': ('beyond/tuning.html#_first_guess', 'covnet/_fit/tuning.py'),
                                     'covnet._fit.tuning._likelihood': ('beyond/tuning.html#_likelihood', 'covnet/_fit/tuning.py'),
                                     'covnet._fit.tuning._loss': ('beyond/tuning.html#_loss', 'covnet/_fit/tuning.py'),
+                                    'covnet._fit.tuning._newton': ('beyond/tuning.html#_newton', 'covnet/_fit/tuning.py'),
+                                    'covnet._fit.tuning._optimum': ('beyond/tuning.html#_optimum', 'covnet/_fit/tuning.py'),
                                     'covnet._fit.tuning.add_modes': ('beyond/tuning.html#add_modes', 'covnet/_fit/tuning.py'),
                                     'covnet._fit.tuning.add_residual': ('beyond/tuning.html#add_residual', 'covnet/_fit/tuning.py'),
                                     'covnet._fit.tuning.tune': ('beyond/tuning.html#tune', 'covnet/_fit/tuning.py')},

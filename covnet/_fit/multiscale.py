@@ -9,7 +9,7 @@ __all__ = ['MAX_RANK', 'pca_spectra', 'fit_multiscale']
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import torch
@@ -183,6 +183,9 @@ def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor
     return Variances(along, leverage, variance, reach, noise)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #81a2c57f
+_SMALL = 2**22  # values in the rows
+
+
 @one_blas_thread()
 def fit_multiscale(
     folds: Folds,
@@ -215,16 +218,19 @@ def fit_multiscale(
     gram = gram_matrix(components.T, folds.weights)
     table, directions = components.T, torch.linalg.cholesky(gram).inverse().T
     trusted = min(rank, best.spectra.fitted.shape[1])
+    kept = smoothed if smoothed.numel() <= _SMALL else None
 
     def split_components(split: int) -> Tensor:
-        mixed = combine(best.coefficients[split][:trusted], rows)
-        return smooth(mixed, lattice, best.bandwidth, mixed, best.strength)
+        mixed = combine(best.coefficients[split][:trusted], rows if kept is None else kept)
+        return (
+            smooth(mixed, lattice, best.bandwidth, mixed, best.strength) if kept is None else mixed
+        )
 
     candidate = Candidate(
         Multiscale(table, interpolator),
         table,
         directions,
-        split_components=split_components,
+        split_components=split_components if kept is None else cache(split_components),
         spectra=best.spectra,
         smoothing=best.bandwidth * best.strength**0.5,
         variances=lambda: _variances(folds, best, smoothed, components[:trusted]),

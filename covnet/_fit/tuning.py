@@ -6,12 +6,14 @@
 __all__ = ['Tuning', 'tune', 'add_residual', 'add_modes']
 
 # %% ../../nbs/beyond/36_tuning.ipynb #3bbd6610
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.linalg.blas import dspmv, dtrsm
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear
 from scipy.spatial.distance import cdist
 
 from .._base.threads import one_blas_thread
@@ -51,44 +53,55 @@ class _Block:
         self.base = (loadings @ loadings.T).take(self.lower)
         self.base[self.diagonal] += _FLOOR
         patterns = split.patterns(places).astype(float)
-        products = ((patterns * band) @ patterns.T for band in _bands(patterns.shape[1] - 1))
-        self.products = np.stack([product.take(self.lower) for product in products])
+        roots = (patterns[:, b > 0] * np.sqrt(b[b > 0]) for b in _bands(patterns.shape[1] - 1))
+        self.products = np.stack([(root @ root.T).take(self.lower) for root in roots])
         squares = squared_offsets(splits.points[places], splits.points[places], splits.axes)
         self.squares = squares.reshape(len(squares), -1).take(self.lower, axis=1)
         self.variance, self.n_fields = split.variance[places], len(held)
-        self.held = np.asarray(np.linalg.qr(held, mode="r")).T / np.sqrt(len(held))
+        few = held if len(held) <= len(places) else np.asarray(np.linalg.qr(held, mode="r"))
+        self.held = few.T / np.sqrt(len(held))
 
 # %% ../../nbs/beyond/36_tuning.ipynb #49027f29
 _HOPELESS = 1e3  # the loss where rounding leaves no covariance, so that the search steps back
 
 
-def _likelihood(block: _Block, local: np.ndarray | float, white: float) -> tuple[float, np.ndarray]:
-    """L, given the entries of the tapered term, and its derivative by each entry."""
+def _likelihood(
+    block: _Block, local: np.ndarray | float, white: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """L, given the entries of the tapered term; Sigma's upper root; and the fields over Sigma."""
     size = len(block.held)
     entries, matrix = block.base + local, np.zeros(size * size)
     entries[block.diagonal] += white * block.variance
     matrix[block.lower] = entries
     root, failed = dpotrf(matrix.reshape(size, size).T, clean=False, overwrite_a=True)
     if failed:
-        return _HOPELESS, np.zeros(len(entries))
+        return _HOPELESS, np.eye(size), 0 * block.held
     solved = dpotrs(root, block.held)[0]
-    loss = np.log(root.diagonal()).sum() + (solved * block.held).sum() / 2
-    slopes = (dpotri(root, overwrite_c=True)[0].T - solved @ solved.T).take(block.lower)
-    slopes[block.diagonal] /= 2  # any other entry stands for two of the matrix
-    return loss / size, slopes / size
+    return (np.log(root.diagonal()).sum() + (solved * block.held).sum() / 2) / size, root, solved
 
-# %% ../../nbs/beyond/36_tuning.ipynb #4b87aa05
-def _loss(block: _Block, amplitudes: np.ndarray, ranges: np.ndarray, white: float) -> np.ndarray:
-    """L, followed by its derivatives by the logarithm of each parameter."""
-    squares = ranges**-2 @ block.squares
+# %% ../../nbs/beyond/36_tuning.ipynb #7a408e9a
+_Quadratic = tuple[float, np.ndarray, np.ndarray]  # a value, a gradient (p,), a curvature (p, p)
+
+
+def _loss(block: _Block, amplitudes: np.ndarray, ranges: np.ndarray, white: float) -> _Quadratic:
+    """L, with its derivatives by the logarithm of each parameter."""
+    size, squares = len(block.held), ranges**-2 @ block.squares
     tapers, falls = zip(*(f(s) for f, s in zip(TAPERS, squares, strict=True)), strict=True)
     terms = amplitudes @ block.products * tapers
-    loss, slopes = _likelihood(block, terms.sum(axis=0), white)
-    by_amplitude = (slopes * tapers) @ block.products.T * amplitudes
-    by_square = np.stack([slopes * term * fall for term, fall in zip(terms, falls, strict=True)])
-    by_range = by_square @ block.squares.T * -2 / ranges**2
-    by_white = slopes[block.diagonal] @ block.variance * white
-    return np.concatenate([[loss], by_amplitude.ravel(), by_range.ravel(), [by_white]])
+    loss, root, solved = _likelihood(block, terms.sum(axis=0), white)
+    slopes = (dpotri(root)[0].T - solved @ solved.T).take(block.lower)
+    slopes[block.diagonal] /= 2  # any other entry stands for two of the matrix
+    probe = solved @ np.sign(np.cos(np.arange(solved.shape[1]) ** 2))
+
+    def derive(change: np.ndarray) -> np.ndarray:
+        return np.append(change @ slopes, dspmv(size, 1, change, probe))
+
+    rows = [derive(taper * product) for taper in tapers for product in block.products]
+    rows += [derive(by * axis) for by in map(np.multiply, terms, falls) for axis in block.squares]
+    rows += [np.append(slopes[block.diagonal] @ block.variance, block.variance * probe)]
+    found = np.c_[np.r_[amplitudes.ravel(), -2 / ranges.ravel() ** 2, white]] * rows
+    whitened = dtrsm(1, root, found[:, 1:].T, trans_a=True)
+    return loss, found[:, 0] / size, whitened.T @ whitened / (2 * size)
 
 # %% ../../nbs/beyond/36_tuning.ipynb #d5a6b457
 def _choose(distances: np.ndarray, size: int) -> np.ndarray:
@@ -103,7 +116,7 @@ def _choose(distances: np.ndarray, size: int) -> np.ndarray:
 
 # %% ../../nbs/beyond/36_tuning.ipynb #1e23e0b4
 _SIZES = 128, 256  # of a block; in a smaller one, the bare sample covariance looks too good
-_ENTRIES = 2**19  # in all the blocks' matrices; about half a second of tuning
+_ENTRIES = 2**19  # in all the blocks' matrices; more change the parameters little
 _LARGE = 2**23  # values in the data, above which two folds are evidence enough
 
 
@@ -182,7 +195,7 @@ _ROUNDNESS, _INERTIA = 3e-3, 5e-5  # the two penalties, in log-likelihood for on
 
 
 class _Search:
-    """The penalised loss and its gradient, as a function of the parameters' logarithms."""
+    """The penalised loss and its derivatives, as a function of the parameters' logarithms."""
 
     def __init__(self, splits: Splits, blocks: Iterable[_Block]) -> None:
         self.budget = _Budget(splits)
@@ -192,17 +205,56 @@ class _Search:
         counts = np.array([len(block.held) * block.n_fields for block in self.blocks])
         self.shares, self.n_values = counts / counts.sum(), counts.sum()
 
-    def __call__(self, logarithms: np.ndarray) -> tuple[float, np.ndarray]:
-        amplitudes, ranges, white = self.budget.unpack(logarithms)
-        total = self.shares @ [_loss(block, amplitudes, ranges, white) for block in self.blocks]
-        slopes, is_range = total[1:], self.budget.is_range
-        spent = self.budget.costs * np.exp(logarithms)  # the budget's factor has a slope too
-        slopes -= slopes[~is_range].sum() * spent * spent.sum() ** 7 / (1 + spent.sum() ** 8)
-        stretch, moved = np.zeros(len(logarithms)), logarithms - self.start
-        stretch[is_range] = (np.log(ranges).T - np.log(ranges).mean(axis=1)).T.ravel()
+    def __call__(self, logarithms: np.ndarray, every: int = 1) -> _Quadratic:
+        """On all blocks, or on one in `every`."""
+        parameters, shares = self.budget.unpack(logarithms), self.shares[::every]
+        parts = zip(*(_loss(block, *parameters) for block in self.blocks[::every]), strict=True)
+        loss, slopes, curvature = (np.average(part, axis=0, weights=shares) for part in parts)
+        spent, is_range = self.budget.costs * np.exp(logarithms), self.budget.is_range
+        binding = 1 - 1 / (1 + spent.sum() ** 8)  # the budget's factor has derivatives too
+        unit, portions = np.eye(len(spent)), spent / spent.sum()
+        chain = unit - np.outer(~is_range, binding * portions)
+        bend = max(-slopes[~is_range].sum(), 0) * 8 * binding * (1 - binding)
+        curvature = chain.T @ curvature @ chain + bend * np.outer(portions, portions)
+        n_axes, moved = parameters[1].shape[1], logarithms - self.start
+        stretch = np.kron(np.eye(len(TAPERS)), np.eye(n_axes) - 1 / n_axes) @ unit[is_range]
         inertia = _INERTIA + 0.1 / self.n_values  # a prior, which counts for more with few values
-        penalty = _ROUNDNESS * stretch @ stretch + inertia * moved @ moved
-        return total[0] + penalty, slopes + 2 * (_ROUNDNESS * stretch + inertia * moved)
+        roundness = _ROUNDNESS * stretch.T @ stretch
+        pull = roundness @ logarithms + inertia * moved
+        loss += logarithms @ roundness @ logarithms + inertia * moved @ moved
+        return float(loss), slopes @ chain + 2 * pull, curvature + 2 * (roundness + inertia * unit)
+
+# %% ../../nbs/beyond/36_tuning.ipynb #56140a69
+_RADIUS, _MAX_STEPS = 2.0, 30  # a step changes a parameter by a factor of 7 at most
+_DAMPING = 0.3  # taking logarithms adds up to a gradient's worth of curvature, which H lacks
+
+
+def _newton(
+    function: Callable[[np.ndarray], _Quadratic], point: np.ndarray, bounds: np.ndarray, tol: float
+) -> tuple[np.ndarray, float]:
+    """The point (p,) within bounds (p, 2) where a function is least, to `tol`, and its value."""
+    (value, slopes, curvature), radius = function(point), _RADIUS
+    for _ in range(_MAX_STEPS):
+        root = np.linalg.cholesky(curvature + _DAMPING * np.diag(abs(slopes)))
+        limits = (bounds.T - point).clip(-radius, radius)
+        step = lsq_linear(root.T, -np.linalg.solve(root, slopes), limits, "bvls").x
+        if (fall := -step @ (slopes + curvature @ step / 2)) < tol:
+            return point + step, value - fall
+        if (trial := function(point + step))[0] < value:
+            point, (value, slopes, curvature) = point + step, trial
+            radius = min(2 * radius, _RADIUS)
+        else:
+            radius = abs(step).max() / 3
+    return point, value
+
+# %% ../../nbs/beyond/36_tuning.ipynb #b2fdbb42
+_TOLERANCE = 1e-3  # in log-likelihood for one value, before a last step that gains most of it
+
+
+def _optimum(search: _Search) -> tuple[np.ndarray, float]:
+    start = search.start.clip(*search.bounds.T)
+    rough = _newton(partial(search, every=5), start, search.bounds, 10 * _TOLERANCE)[0]
+    return _newton(search, rough, search.bounds, _TOLERANCE)
 
 # %% ../../nbs/beyond/36_tuning.ipynb #30e09d22
 @dataclass(frozen=True, eq=False)
@@ -242,11 +294,10 @@ _WORTHWHILE = 0.01  # in log-likelihood for one value, which is worth error bars
 def tune(splits: Splits, gappy: np.ndarray | None = None) -> Tuning:
     """Tune on the splits' fields, or on what was observed of them if `gappy` (N, D) is given."""
     search = _Search(splits, _blocks(splits, gappy))
-    options = {"maxiter": 60, "ftol": 1e-4, "maxcor": 30}
-    best = minimize(search, search.start, jac=True, bounds=search.bounds, options=options)
-    rise = search.shares @ [_likelihood(block, 0, 1)[0] for block in search.blocks] - best.fun
+    best, loss = _optimum(search)
+    rise = search.shares @ [_likelihood(block, 0, 1)[0] for block in search.blocks] - loss
     preferred = rise > _WORTHWHILE + len(search.start) / search.n_values
-    (amplitudes, ranges, white), margin = search.budget.unpack(best.x), search.budget.margin
+    (amplitudes, ranges, white), margin = search.budget.unpack(best), search.budget.margin
     return Tuning(margin * amplitudes, ranges, margin * white, float(rise), bool(preferred))
 
 # %% ../../nbs/beyond/36_tuning.ipynb #28ca1c83
