@@ -9,19 +9,22 @@ __all__ = ['scree', 'eigenfunction', 'variance', 'seed_correlation', 'mask', 'co
 # %% ../nbs/brains_and_climate/68_plots.ipynb #ab9cebdc
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from ._analysis.connectivity import seed_values
-from ._draw import brain
-from ._draw.drawing import Where, axes_or_new, domain_of, field, projection, unwrapped
-from ._draw.score_series import Scores, label_axis, redundancy, series
+from ._draw import brain, layout
+from ._draw.colours import Style, colour_scale
+from ._draw.drawing import axes_or_new, field, projection, unwrapped
+from ._draw.given_maps import Where, domain_of
+from ._draw.score_series import Scores, label_axis, sampling_errors, series
 from ._io import results
 from ._io.interface import Source
 from ._io.targets import Targets, read_targets
@@ -48,16 +51,16 @@ def scree(
     modes = np.arange(1, len(shares) + 1)
     ax.bar(modes[:n], shares[:n])
     if count := getattr(model, "degrees_of_freedom_", None):
-        count /= 1 if scores is None else redundancy(scores, len(shares))
-        errors = shares * np.sqrt(2 / count)
+        errors, groups = sampling_errors(shares, count, scores)
         bars = np.minimum(errors, [shares, (100 - shares).clip(0)])[:, :n]
         ax.errorbar(modes[:n], shares[:n], bars, fmt="none", c="k", lw=1, label="standard error")
-        tied = np.r_[0, -np.diff(shares) < errors[:-1], 0]
-        for k, (first, last) in enumerate(np.flatnonzero(np.diff(tied)).reshape(-1, 2)):
+        for k, (first, last) in enumerate(groups):
             label = None if k else "cannot be told apart"
-            ax.axvspan(first + 0.55, last + 1.45, color="0.88", linewidth=0, zorder=0, label=label)
+            ax.axvspan(first - 0.5, last + 0.5, fc="0.88", ec="white", lw=2, zorder=0, label=label)
         ax.legend(fontsize="small", loc="upper right")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(
+        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    )
     ax.set(xlabel="eigenfunction", ylabel="share of variance (%)", xlim=(0.4, len(modes[:n]) + 0.6))
     ax.set_ylim(bottom=0)
     return ax
@@ -74,7 +77,7 @@ def eigenfunction(
     """A map of ``model.components_[index]``, of a model or of rotated modes.
 
     `scale` is "unit" or "data", as in `CovNet.maps`. "auto" takes "data" if the data have units
-    and no `limit` is given. `options` go to `field`.
+    and no `limit` is given. `options`, such as `cmap` or `threshold`, go to `field`.
     """
     variances = model.explained_variance_ if isinstance(model, Rotated) else model.eigenvalues_
     units = results.units(model.domain_)
@@ -82,13 +85,14 @@ def eigenfunction(
         raise ValueError(f"index is {index}, but the model has eigenfunctions 0 to {count - 1}.")
     if scale not in ("auto", "unit", "data"):
         raise ValueError(f"scale must be 'auto', 'unit' or 'data', not {scale!r}.")
-    values = model.components_[index]
+    values, label = model.components_[index], "relative amplitude"
     if scale == "data" or (scale == "auto" and any(units) and "limit" not in options):
         values = values * np.sqrt(variances[index]) * model.domain_.scales
-        options = {"units": units, **options}
+        options, label = {"units": units, **options}, "amplitude"
+    options = {"label": label, **options}
     ax, share = field(model, values, ax, **options), 100 * model.explained_variance_ratio_[index]
     name = "Rotated mode" if isinstance(model, Rotated) else "Eigenfunction"
-    ax.set_title(f"{name} {index % count + 1}: {share:.3g} % of the variance")
+    layout.set_title(ax, f"{name} {index % count + 1}: {share:.3g} % of the variance")
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #3a52f7cc
@@ -108,12 +112,13 @@ def seed_correlation(
     ax: Axes | None = None,
     *,
     radius: float = 0,
-    residual: bool = False,
+    residual: bool = True,
     **options: Any,
 ) -> Axes:
     """A map of the correlation with the location `seed` (d,), or with a sphere around it.
 
-    With `residual` it is that of measured values. `options` go to `field`.
+    It is the map that `covnet.fmri.seed_map` gives: that of measured values, or without the
+    `residual` that of the global part alone. `options` go to `field`.
     """
     seed = np.ravel(np.asarray(in_axis_order(seed, model.domain_), float))
     label = f"correlation,\n{'with' if residual else 'without'} the residual"
@@ -122,19 +127,31 @@ def seed_correlation(
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #af0a832b
 def mask(
-    model: Where, ax: Axes | None = None, *, background: Source = "mean", slices: brain.Slices = 6
+    model: Where,
+    ax: Axes | None = None,
+    *,
+    background: Source = "mean",
+    slices: brain.Slices = 6,
+    axis: int | None = None,
+    color: str = "orange",
 ) -> Axes:
-    """The outline of the voxels that a model or `Fields` holds, over a `background` of `field`."""
+    """The outline, in `color`, of the voxels that a model or `Fields` holds.
+
+    `background`, `slices` and `axis` are those of `field`.
+    """
     domain = domain_of(model)
     if (anatomy := brain.choose_background(domain, background)) is None:
         raise ValueError("There is no anatomy to draw the mask on. Give an image as background=.")
-    brain.draw_mask(ax := axes_or_new(ax), domain, anatomy, slices)
+    brain.draw_mask(ax := axes_or_new(ax), domain, anatomy, slices, axis, color)
     return ax
 
 
-def connectome(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The matrix that `covnet.fmri.connectome` gives."""
-    brain.draw_matrix(ax := axes_or_new(ax), table)
+def connectome(table: pd.DataFrame, ax: Axes | None = None, **style: Unpack[Style]) -> Axes:
+    """The matrix that `covnet.fmri.connectome` gives.
+
+    `style` is any of `cmap`, `vmin`, `vmax`, `levels` and `threshold`, as in `field`.
+    """
+    brain.draw_matrix(ax := axes_or_new(ax), table, **style)
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #afd692a9
@@ -152,11 +169,19 @@ def scores(values: Scores, ax: Axes | None = None, *, n: int = 3) -> Axes:
     labels, runs = series(values)
     ax, rows = axes_or_new(ax), np.arange(1, runs[..., :n].shape[2] + 1)
     x, style = label_axis(ax, labels), {"linewidth": 1, "alpha": len(runs) ** -0.3}
+    places, names = [], []
     for row, score in zip(rows, runs.T, strict=False):
+        peak = np.nanmax(abs(score)) or 1
         ax.axhline(-row, color="0.85", linewidth=0.8)
-        ax.plot(x, 0.48 * score / (np.nanmax(abs(score)) or 1) - row, f"C{row - 1}", **style)
+        ax.plot(x, 0.48 * score / peak - row, f"C{row - 1}", **style)
+        mark = float(f"{0.52 * peak:.1g}")  # a round number, so that the marks are evenly spread
+        places += [0.48 * sign * mark / peak - row for sign in (1, -1)]
+        names += [f"{mark:g}", f"−{mark:g}"]
     ax.set_yticks(-rows, map(str, rows))
-    ax.set_ylabel("score on eigenfunction")
+    ax.set_ylabel("mode")
+    step = 1 if layout.room(ax)[1] - 45 > 2.6 * layout.points("x-small") * len(rows) else 2
+    scale = ax.secondary_yaxis("right", ylabel="score")
+    scale.set_ticks(places[::step], names[::step], size="x-small")
     return ax
 
 
@@ -176,7 +201,13 @@ def history(model: CovNet, ax: Axes | None = None) -> Axes:
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #34375b2f
-def cv_surface(search: BaseEstimator, ax: Axes | None = None, *, across: str | None = None) -> Axes:
+def cv_surface(
+    search: BaseEstimator,
+    ax: Axes | None = None,
+    *,
+    across: str | None = None,
+    **style: Unpack[Style],
+) -> Axes:
     """The mean held-out score of each candidate, with the best in a frame.
 
     Parameters
@@ -185,6 +216,8 @@ def cv_surface(search: BaseEstimator, ax: Axes | None = None, *, across: str | N
     ax : Axes, optional
     across : str, optional
         The parameter on the horizontal axis; by default the one with the most values.
+    **style
+        Any of `cmap`, `vmin`, `vmax`, `levels` and `threshold`, as in `field`.
     """
     candidates = search.cv_results_["params"]
     score = np.asarray(search.cv_results_["mean_test_score"], dtype=float)
@@ -198,17 +231,30 @@ def cv_surface(search: BaseEstimator, ax: Axes | None = None, *, across: str | N
     surface = np.full((len(row_names), len(column_names)), np.nan)
     surface[row, column] = score
 
-    ax = axes_or_new(ax)
-    image = ax.imshow(surface, aspect="auto")
+    ax, scale = axes_or_new(ax), colour_scale(score, False, **style)
+    for layer, paint in scale.layers(surface):
+        ax.imshow(layer, aspect="auto", **paint)
+    space = layout.room(ax)
+    row_labels = [layout.wrapped(name, 0.25 * space[0], "small") for name in row_names]
+    width = space[0] - 95 - max(layout.text_width(name, "small") for name in row_labels)
+    width /= len(column_names)  # of a cell
+    colours = ax.images[0].to_rgba(scale.shown(score))
     for i in np.flatnonzero(np.isfinite(score)):
-        color = "black" if score[i] > np.mean(image.get_clim()) else "white"
-        frame = {"fill": False, "edgecolor": color} if i == np.nanargmax(score) else None
-        place, text = (column[i], row[i]), f"{score[i]:.3f}"
-        ax.text(*place, text, ha="center", va="center", color=color, bbox=frame, size="small")
-    ax.set_xticks(range(len(column_names)), column_names, parse_math=False)
-    ax.set_yticks(range(len(row_names)), row_names, parse_math=False)
-    ax.set(xlabel=across, ylabel=", ".join(others))
-    ax.figure.colorbar(image, ax=ax, label="held-out score")
+        dark = colours[i, 3] and colours[i, :3] @ [0.3, 0.6, 0.1] < 0.5
+        color, best = "white" if dark else "black", i == np.nanargmax(score)
+        if best:
+            corner = column[i] - 0.45, row[i] - 0.45
+            ax.add_patch(Rectangle(corner, 0.9, 0.9, fill=False, edgecolor=color))
+        if width > layout.text_width(text := f"{score[i]:.3f}", "x-small"):
+            size = "small" if width > 1.3 * layout.text_width(text, "small") else "x-small"
+            ax.text(column[i], row[i], text, ha="center", va="center", color=color, size=size)
+    turn = 90 * (max(layout.text_width(name, "small") for name in column_names) > width)
+    ax.set_xticks(
+        range(len(column_names)), column_names, rotation=turn, size="small", parse_math=False
+    )
+    ax.set_yticks(range(len(row_names)), row_labels, size="small", parse_math=False)
+    ax.set(xlabel=across, ylabel=layout.wrapped(", ".join(others), 0.7 * space[1], "medium"))
+    layout.colour_bar([ax], scale, "held-out score", space)
     return ax
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #bd7a86a0
@@ -257,7 +303,7 @@ def kriging(
         The grid of the map. A model with covariates needs one that has them.
     error_variance : float or (n,) array, optional
     **options
-        Go to `field`.
+        Go to `field`. Those for colours apply to the prediction alone.
 
     Returns
     -------
@@ -293,7 +339,7 @@ def kriging(
     units, signed = results.units(model.domain_), mean.min() < 0 < mean.max()
     marks = points if at is None else dict(zip(model.domain_.axis_names, points.T, strict=True))
     options = {"marks": marks, "units": units, "signed": signed, **options}
-    field(where, mean, axes[0], **options).set_title("Prediction")
-    options.update(signed=False, limit=None)
-    field(where, std, axes[1], **options).set_title("Standard deviation")
+    layout.set_title(field(where, mean, axes[0], **options), "Prediction")
+    options |= dict.fromkeys(["limit", *Style.__annotations__]) | {"signed": False}
+    layout.set_title(field(where, std, axes[1], **options), "Standard deviation")
     return axes[0], axes[1]

@@ -147,3 +147,11 @@ def test_scores_from_the_year_one_have_an_axis_of_years():
 def test_powers_in_units_are_raised(units, label):
     ax = plots.field(fields := as_fields(PACIFIC), fields.values[0], units=units)
     assert ax.figure.axes[1].get_ylabel() == label
+
+
+def test_a_very_wide_map_has_a_colour_bar_that_can_be_read(coasts):
+    fields = as_fields(grid([-4.0, 0, 4], np.arange(0.0, 360, 10)))
+    figure = plots.field(fields, fields.values[0]).figure
+    figure.draw_without_rendering()
+    width, height = figure.axes[1].bbox.size * 72 / figure.dpi
+    assert width > 150 and 6 < height < 12

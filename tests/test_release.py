@@ -16,6 +16,8 @@ from covnet import cli, study
 RELEASES = [json.loads(p.read_text()) for p in (Path(__file__).parent / "releases").glob("*.json")]
 NAMES = [item for release in RELEASES for item in release["names"].items()]
 FLAGS = [item for release in RELEASES for item in release["flags"].items()]
+# The one default that was changed on purpose: the picture now shows what `seed_map` writes.
+CHANGED = {"covnet.plots:seed_correlation": {"residual=False": "residual=True"}}
 
 
 def describe(parameter):
@@ -33,6 +35,7 @@ def test_a_name_imports_and_takes_its_arguments(path, arguments):
         return
     now = {describe(p): p for p in inspect.signature(item).parameters.values()}
     released = [text.removesuffix(" (keyword)") for text in arguments]
+    released = [CHANGED.get(path, {}).get(text, text) for text in released]
     assert set(released) <= set(now), "an argument is gone, or has another default"
     by_place = [text for text in arguments if text in released and not text.startswith("**")]
     assert [text for text, p in now.items() if p.kind < p.KEYWORD_ONLY][: len(by_place)] == by_place

@@ -15,6 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path as Outline
 
+from .layout import room
+
 if TYPE_CHECKING:
     from cartopy.crs import Projection
     from cartopy.mpl.geoaxes import GeoAxes
@@ -93,6 +95,7 @@ def project(ax: GeoAxes, points: np.ndarray) -> np.ndarray:
 
 # %% ../../nbs/internals/draw/280_geography.ipynb #e471af6e
 _COAST: dict[str, Any] = {"edgecolor": "0.15", "facecolor": "none", "linewidth": 0.5, "zorder": 2}
+_LABELLED = 130  # points of width, below which labels would leave no room for the map
 
 
 def _frame(ax: GeoAxes, points: np.ndarray, margin: float) -> None:
@@ -111,7 +114,7 @@ def _frame(ax: GeoAxes, points: np.ndarray, margin: float) -> None:
     globe = whole and not re.search("Polar|PlateCarree", name)
     low, high = limits if globe else np.clip([low - pad, high + pad], *limits)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    _graticule(ax, points, labelled=not (globe or "Polar" in name))
+    _graticule(ax, points, labelled=not (globe or "Polar" in name or room(ax)[0] < _LABELLED))
 
 
 def _graticule(ax: GeoAxes, points: np.ndarray, labelled: bool) -> None:
