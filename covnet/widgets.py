@@ -6,20 +6,26 @@
 __all__ = ['Explorer', 'eigenfunction_explorer', 'seed_explorer', 'playground']
 
 # %% ../nbs/brains_and_climate/69_widgets.ipynb #a4138e23
+from base64 import b64encode
 from collections.abc import Callable
 from html import escape
 from io import BytesIO
+from typing import Any
 
 import ipywidgets as ipw
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from sklearn.utils.validation import check_is_fitted
 
 from . import kernels
+from ._analysis.connectivity import seed_values
 from ._draw import drawing
-from ._draw.drawing import field, is_volume, unwrapped
-from .domain import grid_domain
+from ._draw.drawing import field, is_volume, projection, unwrapped
+from .domain import Domain, grid_domain
 from .estimator import CovNet
 from .plots import eigenfunction
+from .rotation import Rotated
 from .simulation import relative_error, simulate
 
 # %% ../nbs/brains_and_climate/69_widgets.ipynb #b2a57af7
@@ -37,15 +43,12 @@ class Explorer(ipw.VBox):
 
     def __init__(self, controls: dict[str, ipw.Widget]) -> None:
         self.controls, self.figure = controls, Figure()
-        self.picture = ipw.Image(format="png", layout={"max_width": "100%", "width": "800px"})
+        self.picture = ipw.Image(format="png", layout={"max_width": "100%"})
         row = ipw.HBox(list(controls.values()), layout={"flex_flow": "row wrap"})
-        super().__init__([row, self.picture])
+        super().__init__([row, self.picture], layout={"align_items": "flex-start"})
 
     def _show(self, draw: Callable[[Figure], None]) -> None:
-        # Fixed margins: a layout engine would draw everything twice, and shift it between frames.
-        margins = {"left": 0.08, "right": 0.92, "bottom": 0.15, "top": 0.88, "wspace": 0.35}
-        figure, png = Figure(figsize=(9, 3.6), dpi=90), BytesIO()
-        figure.subplots_adjust(**margins)
+        figure, png = Figure(figsize=(9, 3.6), dpi=90, layout="compressed"), BytesIO()
         draw(figure)
         figure.savefig(png, format="png", dpi=90, pil_kwargs={"compress_level": 1})
         self.figure, self.picture.value = figure, png.getvalue()
@@ -56,26 +59,51 @@ class Explorer(ipw.VBox):
         self._show(draw)
         return self
 
+    def __repr__(self) -> str:
+        return f"Explorer({', '.join(self.controls)})"
 
-def _slider(name: str, low: float, high: float, value: float) -> ipw.FloatSlider:
-    step = (high - low) / 200 or 1.0
-    shown = {"description": name, "readout_format": ".4g", "continuous_update": False}
-    return ipw.FloatSlider(value, min=low, max=high, step=step, **shown)
+    def _repr_mimebundle_(self, **kwargs: object) -> dict[str, object]:
+        still = {"image/png": b64encode(self.picture.value).decode()} if self.picture.value else {}
+        return super()._repr_mimebundle_(**kwargs) | still
+
+# %% ../nbs/brains_and_climate/69_widgets.ipynb #91ba9df7
+def _labelled(name: str) -> dict[str, Any]:
+    """The options that give a control its whole label. By default that is cut at ten letters."""
+    layout = {"width": f"{21 + len(name) / 2}em", "max_width": "95%", "margin": "2px 1em 2px 0"}
+    return {"description": name, "style": {"description_width": "initial"}, "layout": layout}
+
+
+def _counter(name: str, value: int, count: int) -> ipw.IntSlider:
+    return ipw.IntSlider(value, min=1, max=count, continuous_update=False, **_labelled(name))
+
+
+def _fitted(modes: CovNet | Rotated) -> CovNet:
+    """The model itself, or the one whose modes were rotated."""
+    model = modes.model if isinstance(modes, Rotated) else modes
+    check_is_fitted(model)
+    return model
+
+
+def _map_axes(figure: Figure, domain: Domain) -> Axes:
+    if not domain.form.variables and not domain.form.mesh:
+        figure.set_figwidth(6)  # for a single panel
+    return figure.add_subplot(projection=projection(domain))
 
 # %% ../nbs/brains_and_climate/69_widgets.ipynb #4bfea880
-def eigenfunction_explorer(model: CovNet) -> Explorer:
-    """Browse the eigenfunctions of a fitted model, and the slices of a volume.
+def eigenfunction_explorer(model: CovNet | Rotated, **options: Any) -> Explorer:
+    """Browse the eigenfunctions of a fitted model, or rotated modes, and the slices of a volume.
 
     The controls are ``"eigenfunction"``, counted from 1, and for a volume ``"axis"`` and
     ``"slice"``. Up to eight slices stand beside the chosen one, on the same colour scale.
+    `options`, such as ``background="mean"``, go to `covnet.plots.eigenfunction`.
     """
-    domain = model.domain_
-    counter = {"min": 1, "continuous_update": False, "style": {"description_width": "initial"}}
-    number = ipw.IntSlider(1, max=len(model.eigenvalues_), description="eigenfunction", **counter)
+    domain = _fitted(model).domain_
+    name = "rotated mode" if isinstance(model, Rotated) else "eigenfunction"
+    number = _counter(name, 1, len(model.components_))
     if not is_volume(domain):
 
         def draw_map(figure: Figure) -> None:
-            eigenfunction(model, number.value - 1, figure.add_subplot())
+            eigenfunction(model, number.value - 1, _map_axes(figure, domain), **options)
 
         return Explorer({"eigenfunction": number})._follow_controls(draw_map)
 
@@ -85,47 +113,70 @@ def eigenfunction_explorer(model: CovNet) -> Explorer:
         for i, levels in enumerate(voxels.T)
     ]
     names = [(name, i) for i, name in enumerate(domain.axis_names)]
-    axis = ipw.Dropdown(
-        options=names, value=drawing.slice_axes(domain, voxels, None)[2], description="axis"
-    )
-    count = len(heights[axis.value])
-    cut = ipw.IntSlider(count // 2 + 1, max=count, description="slice", **counter)
+    through = drawing.slice_axes(domain, voxels, options.get("axis"))[2]
+    axis = ipw.Dropdown(options=names, value=through, **_labelled("axis"))
+    cut = _counter("slice", len(heights[through]) // 2 + 1, len(heights[through]))
     axis.observe(lambda change: setattr(cut, "max", len(heights[change.new])), "value")
 
     def draw(figure: Figure) -> None:
-        overview, detail = figure.subplots(1, 2, width_ratios=[3, 2], gridspec_kw={"wspace": 0.1})
+        overview, detail = figure.subplots(1, 2, width_ratios=[3, 2])
         index, height = number.value - 1, heights[axis.value][cut.value - 1]
-        eigenfunction(model, index, overview, axis=axis.value, slices=8, colorbar=False)
-        field(model, model.components_[index], detail, axis=axis.value, slices=[height])
+        look = {"slices": 8, **options, "axis": axis.value}
+        small, large = dict(look, colorbar=False), dict(look, slices=[height])
+        eigenfunction(model, index, overview, **small)
+        eigenfunction(model, index, detail, **large).set_title("")
 
     return Explorer({"eigenfunction": number, "axis": axis, "slice": cut})._follow_controls(draw)
 
-# %% ../nbs/brains_and_climate/69_widgets.ipynb #e3ee7a60
-def seed_explorer(model: CovNet) -> Explorer:
-    """Move a seed and see its correlation, without noise, with every location.
+# %% ../nbs/brains_and_climate/69_widgets.ipynb #26335d2e
+def _seed_controls(domain: Domain, start: int) -> dict[str, ipw.Widget]:
+    """A control for each coordinate, set to the location with the number `start`."""
+    controls: dict[str, ipw.Widget] = {}
+    for name, values in zip(domain.axis_names, unwrapped(domain, domain.locations).T, strict=True):
+        if domain.form.variables and not controls:
+            menu = [(variable, i) for i, variable in enumerate(domain.form.variable_names)]
+            controls[name] = ipw.Dropdown(options=menu, value=int(values[start]), **_labelled(name))
+            continue
+        scale = {"min": values.min(), "max": values.max(), "step": np.ptp(values) / 200 or 1.0}
+        shown = {"readout_format": ".4g", "continuous_update": False, **_labelled(name)}
+        controls[name] = ipw.FloatSlider(values[start], **scale, **shown)
+    return controls
+
+
+def _snap(domain: Domain, point: np.ndarray) -> np.ndarray:
+    """The nearest location (d,), among those of the point's own variable."""
+    if domain.form.variables:
+        domain = domain.select(domain.variable == point[0])
+    return domain.locations[drawing.nearest_location(domain, point[None])[0]]
+
+# %% ../nbs/brains_and_climate/69_widgets.ipynb #8856cd9b
+def seed_explorer(model: CovNet | Rotated, *, residual: bool = True, **options: Any) -> Explorer:
+    """Move a seed and see its correlation with every location.
 
     There is one control for each coordinate, under the name of its axis. A volume is cut three
-    ways through the seed, which starts where the first eigenfunction is strongest.
+    ways through the seed, which starts where the first mode is strongest. With `residual` the
+    correlation is that of measured values, as in `seed_map`. `options` go to `field`.
     """
-    domain, components = model.domain_, model.components_
-    deviations = np.sqrt(np.einsum("j,ju,ju->u", model.eigenvalues_, components, components))
-    deviations[deviations == 0] = np.nan
-    locations, names = unwrapped(domain, domain.locations), domain.axis_names
-    start = locations[np.abs(components[0]).argmax()]
-    sliders = list(map(_slider, names, locations.min(axis=0), locations.max(axis=0), start))
+    fitted = _fitted(model)  # a rotation leaves the covariance as it is
+    domain, kind = fitted.domain_, "with" if residual else "without"
+    controls = _seed_controls(domain, np.abs(model.components_[0]).argmax())
 
     def draw(figure: Figure) -> None:
-        seed = drawing.nearest_location(domain, np.array([[slider.value for slider in sliders]]))[0]
-        loadings = (model.eigenvalues_ * components[:, seed]).astype(components.dtype)
-        correlation = loadings @ components / deviations / deviations[seed]
-        options = {"label": "correlation", "limit": 1, "marks": locations[seed], "slices": 1}
-        views = [0, 1, 2] if is_volume(domain) else [2]
-        for axis, ax in zip(views, figure.subplots(1, len(views), squeeze=False)[0], strict=True):
-            field(model, correlation, ax, axis=axis, colorbar=axis == 2, **options)
-        place = ", ".join(f"{coordinate:.4g}" for coordinate in domain.locations[seed])
-        figure.suptitle(f"Seed at ({place})")
+        seed = _snap(domain, np.array([control.value for control in controls.values()], float))
+        correlation = seed_values(fitted, seed, 0, residual)
+        look = {"label": "correlation", "limit": 1, "marks": seed[None], "slices": 1, **options}
+        if is_volume(domain):
+            for axis, ax in enumerate(figure.subplots(1, 3)):
+                look.update(axis=axis, colorbar=axis == 2)
+                field(fitted, correlation, ax, **look)
+        else:
+            field(fitted, correlation, _map_axes(figure, domain), **look)
+        place = [f"{coordinate:.4g}" for coordinate in seed]
+        if domain.form.variables:
+            place[0] = domain.form.variable_names[int(seed[0])]
+        figure.suptitle(f"Seed at ({', '.join(place)}), {kind} the residual", parse_math=False)
 
-    return Explorer(dict(zip(names, sliders, strict=True)))._follow_controls(draw)
+    return Explorer(controls)._follow_controls(draw)
 
 # %% ../nbs/brains_and_climate/69_widgets.ipynb #e8e09bc0
 _KERNELS = {
@@ -159,10 +210,10 @@ def playground() -> Explorer:
     """
     architectures = ["deepshared", "deep", "shallow", "multiscale", "auto"]
     settings = {
-        "kernel": ipw.Dropdown(options=list(_KERNELS), description="kernel"),
-        "N": ipw.IntSlider(100, min=10, max=1000, step=10, description="N"),
-        "K": ipw.IntSlider(12, min=4, max=40, description="K"),
-        "architecture": ipw.Dropdown(options=architectures, description="architecture"),
+        "kernel": ipw.Dropdown(options=list(_KERNELS), **_labelled("kernel")),
+        "N": ipw.IntSlider(100, min=10, max=1000, step=10, **_labelled("fields, N")),
+        "K": ipw.IntSlider(12, min=4, max=40, **_labelled("points a side, K")),
+        "architecture": ipw.Dropdown(options=architectures, **_labelled("architecture")),
     }
     button, status = ipw.Button(description="Fit", button_style="primary"), ipw.HTML()
     explorer = Explorer(settings | {"fit": button, "status": status})
