@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from nbclient import NotebookClient
 from nbdev.config import get_config
 from nbdev.doclinks import NbdevLookup
 
@@ -20,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(
     path for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts
 )
+QUICK_START = ROOT / "nbs" / "tutorials" / "00_quickstart.ipynb"
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 DEBRIS = {
@@ -28,6 +30,17 @@ DEBRIS = {
     "a warning": r"\w*Warning:|\bWARNING\b",
     "a progress bar": r"\r|\d+%\||\d(?:it/s|s/it|\w+/s\])|\x1b\[\d*[AK]",
 }
+
+WIDGET = "application/vnd.jupyter.widget-view+json"
+MOVE_SLIDERS = """
+for explorer in [shown for shown in Out.values() if isinstance(shown, widgets.Explorer)]:
+    before, controls = explorer.picture.value, explorer.controls
+    slider = next(control for control in controls.values() if hasattr(control, "step"))
+    slider.value = (3 * slider.min + slider.value) / 4 + slider.step
+    if "fit" in controls:
+        controls["fit"].click()
+    print(explorer.model_id, explorer.picture.value != before)
+"""
 
 
 def nbdev(command, *arguments, cwd=ROOT):
@@ -49,11 +62,23 @@ def faults(output):
     return [fault for fault, pattern in DEBRIS.items() if re.search(pattern, text)]
 
 
-@each_notebook
+@pytest.mark.parametrize("path", [p for p in NOTEBOOKS if p != QUICK_START], ids=lambda p: p.stem)
 def test_notebook_runs(path, request):
     flags = ["--flags", "slow", "--cell-timeout", "0"] if request.config.getoption("slow") else []
     # The exit status is also 0 when no notebook was found.
     assert "Success." in nbdev("test", path, "--n-workers", "0", *flags)
+
+
+def test_quick_start_runs_in_a_kernel_and_shows_live_widgets():
+    notebook = nbformat.read(QUICK_START, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(MOVE_SLIDERS))
+    NotebookClient(notebook, store_widget_state=False).execute()
+
+    bundles = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    shown = [bundle for bundle in bundles if WIDGET in bundle]
+    assert len(shown) == 3 and all("image/png" in bundle for bundle in shown)
+    redrawn = "".join(output.text for output in notebook.cells[-1].outputs).splitlines()
+    assert redrawn == [f"{bundle[WIDGET]['model_id']} True" for bundle in shown]
 
 
 @each_notebook
