@@ -15,16 +15,17 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
-    "sphinx.ext.viewcode",
     "sphinx.ext.mathjax",
     "sphinx-mathjax-offline",
     "nbdev_pages",
+    "links",
 ]
 exclude_patterns = ["**.ipynb_checkpoints"]
 
 nb_execution_mode = "off"
 nb_merge_streams = True
 nb_ipywidgets_js: dict = {}  # widgets need a kernel, so the site shows still pictures
+nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]
 myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
 

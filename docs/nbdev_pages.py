@@ -1,4 +1,4 @@
-"""A Sphinx extension that turns nbdev notebooks into pages and links names to their entries."""
+"""A Sphinx extension that turns nbdev notebooks into pages, and checks them."""
 
 import ast
 import json
@@ -6,15 +6,14 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+from cells import directives, is_shown, listing, markdown_cell, shown_cells
 from docutils import nodes
-from sphinx import addnodes
-from sphinx.util.nodes import make_refnode
+from sphinx.util.logging import getLogger
+
+logger = getLogger(__name__)
 
 PACKAGE = "covnet"
-DIRECTIVE = re.compile(r"^#\|\s*(\w+):?[ \t]*(.*)\n?", re.MULTILINE)
-HIDDEN_LINE = re.compile(r"^.*#\|\s*hide_line\s*$\n?", re.MULTILINE)
 MODULES = re.compile(r"<!-- modules: (.*) -->")
-CLASS_NAME = re.compile(r"(\w+\.)*[A-Z]+[a-z]\w*")
 DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
 
 
@@ -26,10 +25,6 @@ def exported_module(text):
 
 def rst(text):
     return f"```{{eval-rst}}\n{text}\n```"
-
-
-def markdown_cell(text, cell):
-    return {"cell_type": "markdown", "id": f"{cell['id']}-entry", "metadata": {}, "source": text}
 
 
 def entries(statements, module):
@@ -51,28 +46,18 @@ def page_cells(cell, module):
     """What stands on the page for one cell of a notebook."""
     if cell["cell_type"] != "code":
         yield cell
-        return
-    source = HIDDEN_LINE.sub("", "".join(cell["source"]))
-    directives = dict(DIRECTIVE.findall(source))
-    cell["source"] = DIRECTIVE.sub("", source)
-    tags = cell["metadata"].setdefault("tags", [])
-    if "default_exp" in directives:
+    elif "default_exp" in directives(cell):
         yield markdown_cell(rst(f".. py:module:: {module}"), cell)
-    elif directives.keys() & {"export", "exporti"}:
-        statements = ast.parse(cell["source"]).body
+    elif directives(cell).keys() & {"export", "exporti"}:
+        source = listing("".join(cell["source"]))
+        statements = ast.parse(source).body
         if text := "\n\n".join(entries(statements, module)):
             yield markdown_cell(text, cell)
         if text or any(isinstance(node, DEFINITIONS) for node in statements):
-            tags.append("hide-cell")
             prompts = {"code_prompt_show": "Show the code", "code_prompt_hide": "Hide the code"}
-            cell["metadata"]["mystnb"] = prompts
-            yield cell
-    elif "hide" not in directives and directives.get("include") != "false":
-        if directives.get("output") == "false":
-            cell["outputs"] = []
-        if directives.get("echo") == "false":
-            tags.append("remove-input")
-        yield cell
+            yield cell | {"source": source, "metadata": {"tags": ["hide-cell"], "mystnb": prompts}}
+    elif is_shown(cell):
+        yield from shown_cells(cell)
 
 
 def module_tables(folder, wanted):
@@ -97,6 +82,8 @@ def read_source(app, docname, source):
     if str(app.env.doc2path(docname)).endswith(".ipynb"):
         module, notebook = exported_module(source[0]), json.loads(source[0])
         notebook["cells"] = [new for cell in notebook["cells"] for new in page_cells(cell, module)]
+        # By default cell n starts at line 10,000 n, and each entry is parsed with as many blanks.
+        notebook["metadata"]["source_map"] = list(range(len(notebook["cells"])))
         source[0] = json.dumps(notebook)
     elif MODULES.search(source[0]):
         app.env.note_reread()  # the lists depend on every notebook
@@ -115,56 +102,29 @@ def skip_member(app, what, name, item, skip, options):
     return True if re.fullmatch(r"set_\w+_request", name) else None
 
 
-def link_classes_only(app, doctree):
-    """In a type such as "(N, d) array or Block", link only the class, as its module knows it."""
-    for node in list(doctree.findall(addnodes.pending_xref)):
-        if node.get("refdomain") != "py" or not node.get("refspecific"):
-            continue
-        name, module = node["reftarget"], import_module(node.get("py:module") or PACKAGE)
-        if not CLASS_NAME.fullmatch(name):
-            node.replace_self(node.children)
-        elif isinstance(item := getattr(module, name, None), type):
-            node["reftarget"] = f"{item.__module__}.{item.__name__}"
+def check_page(app, doctree, docname):
+    """Warn, and so fail `make docs`, if a listing does not parse or a picture has no text."""
+    for node in doctree.findall(nodes.literal_block):
+        if node.get("language") in ("python", "ipython3"):
+            try:
+                ast.parse(node.astext())
+            except SyntaxError as error:
+                logger.warning("a listing does not parse: %s", error, location=node)
+    for node in doctree.findall(nodes.image):
+        if not node.get("alt"):
+            logger.warning("a picture needs a line `#| fig-alt: ...` in its cell", location=node)
 
 
-def find_entry(name, docname, objects):
-    """The one entry that `name` means: on this page, else of the estimator, else anywhere."""
-    name = re.sub(r"^model\.|^covnet\.(?=[A-Z]|load$)", "", name)
-    matches = {full: entry for full, entry in objects.items() if f".{full}".endswith(f".{name}")}
-    if "." not in name:  # a bare word such as `weights` or `domain` does not mean a module
-        matches = {full: entry for full, entry in matches.items() if entry.objtype != "module"}
-    here = [entry for entry in matches.values() if entry.docname == docname]
-    estimator = [entry for full, entry in matches.items() if ".CovNet." in full]
-    public = [entry for full, entry in matches.items() if "._" not in full]
-    best = here or estimator or public or list(matches.values())
-    return best[0] if len(best) == 1 else None
-
-
-def may_link(node, name):
-    """False in links, titles and signatures, and for a parameter of the enclosing entry."""
-    while node := node.parent:
-        if isinstance(node, (nodes.reference, nodes.title, addnodes.desc_signature)):
-            return False
-        if isinstance(node, addnodes.desc):
-            parameters = node[0].findall(addnodes.desc_parameter)
-            if any(re.match(rf"\**{re.escape(name)}\b", p.astext()) for p in parameters):
-                return False
-    return True
-
-
-def link_names(app, doctree, docname):
-    objects = app.env.get_domain("py").objects
-    for node in list(doctree.findall(nodes.literal)):
-        call = re.fullmatch(r"([\w.]+)(\(.*\))?", node.astext())
-        if call and may_link(node, call[1]) and (entry := find_entry(call[1], docname, objects)):
-            link = make_refnode(app.builder, docname, entry.docname, entry.node_id, node.deepcopy())
-            node.parent.replace(node, link)
+def fold_sidebar(app, pagename, template, context, doctree):
+    """List the internals only in the sidebars of their own pages, which saves time and bytes."""
+    if toctree := context.get("toctree"):
+        context["toctree"] = lambda **options: toctree(**options | {"collapse": True})
 
 
 def setup(app):
     app.connect("source-read", read_source)
     app.connect("autodoc-process-docstring", escape_markup, priority=400)  # before napoleon
     app.connect("autodoc-skip-member", skip_member)
-    app.connect("doctree-read", link_classes_only)
-    app.connect("doctree-resolved", link_names)
+    app.connect("doctree-resolved", check_page)
+    app.connect("html-page-context", fold_sidebar, priority=400)  # before furo
     return {"parallel_read_safe": True}
