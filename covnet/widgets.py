@@ -121,8 +121,8 @@ def eigenfunction_explorer(model: CovNet | Rotated, **options: Any) -> Explorer:
     def draw(figure: Figure) -> None:
         overview, detail = figure.subplots(1, 2, width_ratios=[3, 2])
         index, height = number.value - 1, heights[axis.value][cut.value - 1]
-        look = {"slices": 8, **options, "axis": axis.value}
-        small, large = dict(look, colorbar=False), dict(look, slices=[height])
+        small = {"slices": 8, **options, "axis": axis.value, "colorbar": False}
+        large = {**options, "axis": axis.value, "slices": [height]}
         eigenfunction(model, index, overview, **small)
         eigenfunction(model, index, detail, **large).set_title("")
 
