@@ -97,7 +97,7 @@ def eigenfunction(
 
 # %% ../nbs/brains_and_climate/68_plots.ipynb #3a52f7cc
 def variance(model: CovNet, ax: Axes | None = None, **options: Any) -> Axes:
-    """A map of the variance, without noise. `options` go to `field`."""
+    """A map of the variance of the global part, without the residual. `options` go to `field`."""
     units = [
         unit and (f"{unit}²" if unit.isalpha() else f"[{unit}]²")
         for unit in results.units(model.domain_)

@@ -136,6 +136,7 @@ def test_field_matches_by_label_and_shows_the_units_of_the_map():
     stations, model = fitted("stations"), fitted("map")
     backwards = stations.maps(1).iloc[0, ::-1]
     assert_allclose(read_map(stations, backwards).values, stations.components_[0])
+    assert plots.field(stations, backwards[:4]).collections[0].get_array().count() == 4
     slope = model.maps(1)[0].rename("slope").assign_attrs(units="K/year")
     ax = plots.field(model, slope.T)
     assert_allclose(ax.collections[0].get_array().filled(np.nan), slope)

@@ -15,8 +15,9 @@ import pandas as pd
 
 from .. import plots
 from .._analysis.connectivity import between_regions
+from . import captions
 from .bold_options import Options
-from .report import Picture, map_size
+from .report import WIDTH, Picture, map_size
 from .result_files import write_csv, write_scores, write_spectrum
 from .._checks import warn
 from .._draw.brain import choose_background, draw_mask, draw_matrix
@@ -42,7 +43,8 @@ def _mask(model: CovNet, computed: bool, folder: Path) -> Iterator[Picture]:
         )
         _save(inside, folder / "computed_mask")
     if (anatomy := choose_background(model.domain_, "auto")) is not None:
-        yield "Mask", partial(draw_mask, domain=model.domain_, background=anatomy), (10, 2.2)
+        draw = partial(draw_mask, domain=model.domain_, background=anatomy)
+        yield Picture("Mask", draw, map_size(model.domain_), captions.mask(model.domain_))
 
 
 def _rotated(turned: Rotated, scale: str, scores: pd.DataFrame, folder: Path) -> Iterator[Picture]:
@@ -54,13 +56,17 @@ def _rotated(turned: Rotated, scale: str, scores: pd.DataFrame, folder: Path) ->
     write_spectrum(folder / "rotated_variance.csv", "variance", *spectrum)
     for index in range(min(count, 20)):
         draw = partial(plots.eigenfunction, turned, index, scale="unit", background="auto")
-        yield f"Rotated modes ({turned.method})", draw, map_size(turned.domain_)
+        heading, words = f"Rotated modes ({turned.method})", captions.mode(turned, index)
+        yield Picture(
+            heading, draw, map_size(turned.domain_), words, captions.about_rotation(count)
+        )
 
 
 def _connectome(table: pd.DataFrame, folder: Path) -> Iterator[Picture]:
     header = ["region", *(as_text(str(name)) for name in table.columns)]
     write_csv(folder / "connectome.csv", header, [table.index.tolist()], table.to_numpy())
-    yield "Connectome", partial(draw_matrix, table=table), (7, 6)
+    draw = partial(draw_matrix, table=table)
+    yield Picture("Connectome", draw, (WIDTH, 4.2), captions.connectome(len(table)))
 
 # %% ../../nbs/internals/app/304_further_results.ipynb #aa91b7c8
 def further_results(

@@ -9,6 +9,7 @@ __all__ = ['Where', 'Fitted', 'domain_of', 'Map', 'read_map']
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from .._base.optional import is_instance, require
 from .._io import formats
@@ -96,6 +97,8 @@ def read_map(where: Where | None, values: Source) -> Map:
     units = [part.attrs.get("units") for part in parts] or [None]
     try:
         domain = domain_of(where).noting(where=None)
+        if isinstance(values, pd.Series) and set(values.index) < set(domain.form.names):
+            values = values.reindex(domain.form.names)  # the other stations stay blank
         rows = formats.lay_out(_anonymous(values), domain).fields.values
     except ValueError as error:
         if own := _on_own_grid(parts[0] if len(parts) == 1 else values):

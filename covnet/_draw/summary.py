@@ -42,7 +42,7 @@ def facts(model: BaseEstimator) -> Iterator[tuple[str, str]]:
 
     chosen = model.selection_
     words = [model.architecture_, f"{model.n_basis_} basis functions"]
-    if chosen.get("smoothing") is not None:
+    if chosen.get("smoothing"):
         words.append(f"smoothed by {chosen['smoothing']:.2g} cells")
     words += [f"{model.n_parameters_:,} parameters", f"{model.residual_} residual"]
     yield "Model", ", ".join(words)
