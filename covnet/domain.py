@@ -13,7 +13,7 @@ import numpy as np
 
 from ._base.forms import Form, read_form
 from ._base.optional import Values
-from ._checks import check_weights, constant_fields, extremes, memory_limit, varies
+from ._checks import Glance, check_weights, memory_limit, survey, varies
 
 # %% ../nbs/method/20_domain.ipynb #d2255d91
 @dataclass(frozen=True, eq=False)
@@ -143,6 +143,8 @@ class Fields:
     dropped: dict[str, int] = field(default_factory=dict)
     removed: tuple[np.ndarray, ...] = ()
     blanks: tuple[np.ndarray, np.ndarray] = (np.empty(0, int), np.empty(0))
+    # What `check_fields` saw of a Dask array. `replace` drops it, so it cannot go out of date.
+    glance: Glance | None = field(default=None, init=False)
 
     def select(self, keep: np.ndarray) -> "Fields":
         """The fields where `keep` (N,) is true, in their order."""
@@ -218,15 +220,15 @@ def check_fields(fields: Fields) -> Fields:
     weighted = domain.weights > 0
     if not weighted.all():
         values, domain = _take(values, weighted, 1), domain.select(weighted)
-    low, high, empty = extremes(values)
+    low, high, empty, constant, glance = survey(values)
     blank = np.zeros_like(empty)
     # Cleaning has dealt with blank scans, and would have left them anything but constant.
     if domain.form.scanned and domain.form.cleaning is None and (high > low).any():
-        blank = np.asarray(constant_fields(values)) & (values.shape[1] >= _LEAST_VOXELS)
+        blank = constant & (values.shape[1] >= _LEAST_VOXELS)
         if blank.sum() > len(blank) / 2:  # then it is the nature of the data
             blank[:] = False
         if blank.any():
-            low, high, _ = extremes(_take(values, ~blank, 0))
+            low, high = survey(_take(values, ~blank, 0))[:2]
     if (infinite := np.isinf(low) | np.isinf(high)).any():
         raise ValueError(
             f"The data hold infinite values at {infinite.sum()} of {len(low)} locations, first at "
@@ -261,7 +263,8 @@ def check_fields(fields: Fields) -> Fields:
         fields, values=_take(values, keep, 1), domain=domain, labels=labels, dropped=dropped
     )
     if labels is None or usable.all():
-        return found.select(usable)
+        object.__setattr__(found := found.select(usable), "glance", glance and glance.select(keep))
+        return found
     return replace(
         found.select(usable), blanks=(np.flatnonzero(~usable), np.asarray(labels)[~usable])
     )

@@ -5,13 +5,16 @@ import subprocess
 import sys
 
 import dask.array as da
+import nibabel as nib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from covnet import CovNet
+from covnet._steps import runs
 from covnet.domain import grid_domain
+from covnet.fmri import load_bold
 from covnet.kernels import matern
 from covnet.simulation import simulate
 
@@ -47,19 +50,37 @@ def test_dask_agrees_with_memory(in_memory):
     assert_allclose(model.transform(lazy), model.transform(X), atol=1e-10)
 
 
-def test_a_fit_reads_the_data_three_times():
-    reads = []
+@pytest.mark.parametrize(("n_fields", "passes"), [(200, 2), (1500, 3)])
+def test_a_default_fit_reads_each_chunk_three_times_at_most(n_fields, passes):
+    """The chunks straddle the folds. Two passes do if the folds' rows lose nothing."""
+    reads, fields = [], X[:n_fields].copy()
+    fields[:, 0, :3] = np.nan  # locations that the check drops
 
     def read(block):
         reads.append(len(block))
         return block
 
-    lazy = da.from_array(X[:200], chunks=(20, 16, 16)).map_blocks(read, meta=np.empty((0, 0, 0)))
-    CovNet("multiscale", residual="white").fit(lazy)
-    assert sum(reads) == 3 * 200
+    lazy = da.from_array(fields, chunks=(170, 16, 16)).map_blocks(read, meta=np.empty((0, 0, 0)))
+    model = CovNet("multiscale").fit(lazy)
+    assert sum(reads) == passes * n_fields
+    expected = CovNet("multiscale").fit(fields)
+    assert_allclose(model.selection_["local_gain"], expected.selection_["local_gain"], atol=0.002)
+    assert_allclose(model.eigenvalues_[:10], expected.eigenvalues_[:10], rtol=0.02)
+    assert_allclose(model.score_samples(fields[:5]), expected.score_samples(fields[:5]), rtol=0.01)
+
+
+def test_a_cleaned_cohort_is_read_three_times(tmp_path, monkeypatch):
+    paths = [tmp_path / f"run-{run}.nii" for run in range(7)]
+    for path, scans in zip(paths, np.split(X[:840], 7), strict=True):
+        nib.Nifti1Image(scans.T.reshape(16, 4, 4, -1).astype("f4"), np.eye(4)).to_filename(path)
+    mask, reads, read = np.ones((16, 4, 4), bool), [], runs._read
+    expected = CovNet("multiscale").fit(load_bold(paths, mask, lazy=False))
+    monkeypatch.setattr(runs, "_read", lambda *given: reads.append(1) or read(*given))
+    cohort = load_bold(paths, mask, lazy=True)
     reads.clear()
-    CovNet("multiscale").fit(lazy)  # tuning the residual reads a chunk for each of its two folds
-    assert sum(reads) == 5 * 200
+    model = CovNet("multiscale").fit(cohort)
+    assert len(reads) == 3 * len(paths)
+    assert_allclose(model.eigenvalues_[:10], expected.eigenvalues_[:10], rtol=0.005)
 
 
 def test_losing_a_worker_changes_nothing(tmp_path):

@@ -14,9 +14,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from .._base.centred import on_host
 from .._base.optional import Values
 from .folds import Folds
-from .reduction import project
+from .reduction import one_pass, plan_sums
 from ..models import Multiscale, Network
 
 # %% ../../nbs/beyond/32_calibration.ipynb #098566f1
@@ -182,22 +183,22 @@ def measure(
     With ``values=None`` the folds' rows stand in for the fields: exactly, if they lost nothing.
     """
     parts = enumerate(folds.slices) if held_out else [(len(folds.slices), slice(None))]
-    along, leverage = [], []
-    left, reach = np.zeros((2, len(weights)))
+    plans, leverage, reach = [], [], np.zeros(len(weights))
     for split, part in parts:
         functions = components(split).cpu().numpy()
         if values is None:
-            rows = folds.rows[folds.fold == split] if held_out else folds.rows
-            sums = project(rows.cpu().numpy(), np.zeros(len(weights)), 1.0, functions, weights)
+            own = (folds.fold == split).cpu().numpy() if held_out else slice(None)
+            about = on_host(folds.rows)[own, :], np.zeros(len(weights)), 1.0
+            plans.append(plan_sums(*about, functions, weights))
         else:
-            sums = project(values[part], folds.means[-1], folds.scale, functions, weights)
+            plans.append(plan_sums(values[part], folds.means[-1], folds.scale, functions, weights))
         share = folds.sizes[split] / folds.n_fields if held_out else 1.0
-        along.append(sums[0] / folds.n_fields)
-        left += sums[1] / folds.n_fields
         by_component, by_location = noise_shares(functions, weights)
         leverage.append(share * by_component)
         reach += share * by_location
-        del functions  # two splits' components need not be in memory together
+        del functions  # in memory, two splits' components need not exist together
+    sums = [np.split(part / folds.n_fields, [-len(weights)]) for part in one_pass(plans)]
+    along, left = [part[0] for part in sums], np.sum([part[1] for part in sums], axis=0)
     rank = max(map(len, along))
     totals = [sum(np.pad(row, (0, rank - len(row))) for row in rows) for rows in (along, leverage)]
     noise = noise_level(left @ weights, reach @ weights)

@@ -20,6 +20,7 @@ from torch.nn.functional import pad
 from torch.optim.adam import adam
 from tqdm.auto import tqdm
 
+from .._base.centred import on_host
 from .calibration import Candidate, make_spectra
 from .folds import Folds
 from ..eigen import decompose, gram_matrix, matrix_root
@@ -144,9 +145,9 @@ def _shuffle(folds: Folds, points: Tensor, joint: bool, generator: torch.Generat
     if len(points) > _BATCH:
         order = torch.randperm(len(points), generator=generator, device="cpu").to(points.device)
     rows = points.new_empty(len(points), len(folds.rows) + joint, dtype=torch.float32)
-    blocks = zip(order.argsort().split(_TURNED), folds.rows.split(_TURNED, 1), strict=True)
-    for places, columns in blocks:
-        rows[places, : len(folds.rows)] = columns.T.float()
+    for start, places in zip(count(0, _TURNED), order.argsort().split(_TURNED)):
+        columns = on_host(folds.rows)[:, start : start + _TURNED]
+        rows[places, : len(folds.rows)] = torch.from_numpy(columns).to(rows).T
     if joint:
         rows[:, -1] = folds.mean_row[order]
     return points[order].float(), rows, folds.weights[order].float()
@@ -237,7 +238,7 @@ def _candidate(
         network = stack.rebuild(itemgetter(slice(place * size, (place + 1) * size)))
         table = tabulate(network, points)
         directions = _directions(folds, table, split)
-        components.append((table @ directions).T.to(folds.rows.dtype))
+        components.append((table @ directions).T.to(folds.weights.dtype))
     mean = None
     if joint:
         inverse = ridge_inverse(gram_matrix(table, folds.weights), RIDGE**2)

@@ -16,12 +16,11 @@ from sklearn.utils.extmath import randomized_svd
 
 from .._base.optional import Values
 from .._base.threads import one_blas_thread
+from .._checks import Glance, sample_columns
 from .folds import N_FOLDS
 from .reduction import mean_and_sample
 
 # %% ../../nbs/beyond/31_independence.ipynb #56689e4e
-_LOCATIONS = 2048  # averages over that many are good to a few per cent
-_VALUES = 2**24  # a very long series is sampled at fewer locations, to bound the memory
 _MODES = 3  # drift and bad fields show in the first few
 
 
@@ -33,11 +32,10 @@ class Sketch(NamedTuple):
     scores: np.ndarray  # (N, 3): those of its leading principal components
 
 
-def make_sketch(values: Values, weights: np.ndarray) -> Sketch:
+def make_sketch(values: Values, weights: np.ndarray, glance: Glance | None = None) -> Sketch:
     """The sketch of fields (N, D), in memory or on Dask. With gaps, its mean holds NaN."""
-    count = min(len(weights), _LOCATIONS, max(_VALUES // len(values), 16))
-    columns = np.sort(np.random.default_rng(0).choice(len(weights), count, replace=False))
-    mean, sample = mean_and_sample(values, columns)
+    columns = glance.columns if glance else sample_columns(*values.shape)
+    mean, sample = glance[1:] if glance else mean_and_sample(values, columns)
     sample = np.nan_to_num(sample - mean[columns]) * np.sqrt(weights[columns])
     with one_blas_thread():
         sample /= np.linalg.norm(sample) / len(sample) ** 0.5 or 1

@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._base.centred import Centred, Rows, on_host
 from .._base.threads import by_blocks, in_parallel, one_blas_thread
 from . import calibration
 from .calibration import Candidate, Spectra, Variances, make_spectra
-from .folds import Folds, combine, split_modes
+from .folds import SMALL, Folds, combine, inner_products, split_modes
 from .._space.geometry import Lattice
 from .._space.interpolation import Interpolator
 from .._space.smoothing import smooth, smooth_onto, thin
-from ..eigen import gram_matrix
 from ..models import Multiscale
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #115ce37d
@@ -35,7 +35,7 @@ def _coefficients(
 ) -> list[np.ndarray]:
     """Each split's components, as combinations (k, M) of the rows that have this Gram matrix."""
     # Below this level an eigenvalue is rounding error in the inner products.
-    floor = max(10 * torch.finfo(folds.rows.dtype).eps, 1e-10) * gram.trace() / folds.n_fields
+    floor = max(10 * torch.finfo(folds.weights.dtype).eps, 1e-10) * gram.trace() / folds.n_fields
 
     def solve(split: int) -> np.ndarray:
         eigenvalues, combinations = split_modes(folds, gram, split)
@@ -60,12 +60,12 @@ class _Scale:
         self.spectra = make_spectra(folds, scores)
 
 
-def _products(folds: Folds, smoothed: Tensor, rows: Tensor) -> _Products:
+def _products(folds: Folds, smoothed: Tensor, rows: Rows) -> _Products:
     own, cross = (folds.products(smoothed, other).cpu().numpy() for other in (smoothed, rows))
     return own, cross
 
 
-def _plain(folds: Folds, rows: Tensor, rank: int, n_splits: int | None = None) -> _Scale:
+def _plain(folds: Folds, rows: Rows, rank: int, n_splits: int | None = None) -> _Scale:
     gram = (folds.gram if rows is folds.rows else folds.products(rows, rows)).cpu().numpy()
     return _Scale(folds, (0.0, 0.0), (gram, gram), rank, n_splits or len(folds.slices))
 
@@ -83,7 +83,7 @@ _Smoother = Callable[[float], Tensor]  # the rows' local means at a bandwidth
 
 
 def _ladder(
-    folds: Folds, plain: _Scale, rows: Tensor, means: _Smoother, lattice: Lattice, rank: int
+    folds: Folds, plain: _Scale, rows: Rows, means: _Smoother, lattice: Lattice, rank: int
 ) -> Generator[_Scale]:
     yield plain
     bandwidth, n_splits = 1.0, len(plain.coefficients)
@@ -121,8 +121,9 @@ def _thinned_ladder(folds: Folds, lattice: Lattice, rank: int) -> Generator[_Sca
     coarse, kept = thin(lattice)
     if len(kept) < _LEAST_THINNED or lattice.graph is not None or lattice.sites is not None:
         return None
-    rows, once, buffer = _empty(folds.rows, 3, len(folds.rows), len(kept))
-    torch.index_select(folds.rows, 1, torch.as_tensor(kept, device=rows.device), out=rows)
+    rows, once, buffer = _empty(folds.weights, 3, len(folds.rows), len(kept))
+    source = on_host(folds.rows)
+    by_blocks(lambda part: rows[part].copy_(torch.from_numpy(source[part, kept])), len(rows), 1)
     weights = folds.weights[kept] / folds.weights[kept].sum()
     few = replace(folds, rows=rows, weights=weights, means=folds.means[:, kept])
     once = smooth_onto(folds.rows, lattice, coarse, 1.0, once)
@@ -135,13 +136,13 @@ def _thinned_ladder(folds: Folds, lattice: Lattice, rank: int) -> Generator[_Sca
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #1b6f796b
 def _choose(
-    folds: Folds, pca: _Scale, rows: Tensor, lattice: Lattice, n_basis: int | None, verbose: bool
-) -> tuple[_Scale, Tensor]:
+    folds: Folds, pca: _Scale, rows: Rows, lattice: Lattice, n_basis: int | None, verbose: bool
+) -> tuple[_Scale, Rows]:
     """The best scale, and the rows at that scale."""
     if len(lattice.shape) - lattice.stacked > _MAX_AXES:
         return pca, rows
     rank = max(n_basis or 0, MAX_RANK)
-    means = lru_cache(1)(partial(smooth, rows, lattice, out=_empty(rows, *rows.shape)))
+    means = lru_cache(1)(partial(smooth, rows, lattice, out=_empty(folds.weights, *rows.shape)))
     thinned = _thinned_ladder(folds, lattice, rank)
     with closing(thinned or _ladder(folds, pca, rows, means, lattice, rank)) as ladder:
         scales = tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False)
@@ -149,7 +150,11 @@ def _choose(
     if not best.strength:
         return pca, rows
     if not thinned:
-        return best, means(best.bandwidth).lerp_(rows, 1 - best.strength)
+        smoothed, source = means(best.bandwidth), on_host(rows)
+        step = max(2**18 // rows.shape[1], 1)
+        for part in (slice(i, i + step) for i in range(0, len(rows) * (best.strength < 1), step)):
+            smoothed[part].lerp_(torch.from_numpy(source[part, :]).to(smoothed), 1 - best.strength)
+        return best, smoothed
     bandwidth, strength = best.bandwidth, best.strength
     del best  # and the thinned rows with it
     smoothed = means(bandwidth, strength=strength)
@@ -161,11 +166,10 @@ def _choose(
 _RESIDUALS = 1024  # locations in a job, whose residuals then stay in the cache until squared
 
 
-@one_blas_thread()
-def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor) -> Variances:
-    """What `measure` gives for as many components (k, D), if the rows lost nothing."""
-    rows, basis = folds.rows.cpu().numpy(), smoothed.cpu().numpy()
-    mix, rank = np.zeros(scale.gram.shape, rows.dtype), len(components)
+def _left(folds: Folds, scale: _Scale, smoothed: Rows, rank: int) -> np.ndarray:
+    """The variance (D,) that `rank` components of each split leave of its held-out rows."""
+    rows, basis = on_host(folds.rows), on_host(smoothed)
+    mix = np.zeros(scale.gram.shape, rows.dtype)
     for split, coefficients in enumerate(scale.coefficients):
         held = folds.fold.cpu().numpy() == split
         mix[held] = (coefficients[:rank] @ scale.cross[:, held]).T @ coefficients[:rank]
@@ -175,17 +179,19 @@ def _variances(folds: Folds, scale: _Scale, smoothed: Tensor, components: Tensor
         residual -= rows[:, part]
         return np.einsum("ij,ij->j", residual, residual) / folds.n_fields
 
-    variance = np.concatenate(by_blocks(left, rows.shape[1], _RESIDUALS), dtype=float)
+    return np.concatenate(by_blocks(left, rows.shape[1], _RESIDUALS), dtype=float)
+
+
+@one_blas_thread()
+def _variances(folds: Folds, spectra: Spectra, left: np.ndarray, components: Tensor) -> Variances:
+    """What `measure` gives for as many components (k, D), if the rows lost nothing."""
     weights = folds.weights.cpu().numpy().astype(float)
     leverage, reach = calibration.noise_shares(components.cpu().numpy(), weights)
-    along = np.average(scale.spectra.held_out[:, :rank], axis=0, weights=folds.sizes)
-    noise = calibration.noise_level(variance @ weights, reach @ weights)
-    return Variances(along, leverage, variance, reach, noise)
+    along = np.average(spectra.held_out[:, : len(components)], axis=0, weights=folds.sizes)
+    noise = calibration.noise_level(left @ weights, reach @ weights)
+    return Variances(along, leverage, left, reach, noise)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #81a2c57f
-_SMALL = 2**22  # values in the rows
-
-
 @one_blas_thread()
 def fit_multiscale(
     folds: Folds,
@@ -206,33 +212,35 @@ def fit_multiscale(
     pca : Spectra
         Those of the first scale, which is plain PCA.
     """
-    rows = smooth(folds.rows, lattice, 0)  # locations that coincide share their values
+    # Locations that coincide share their values.
+    rows = folds.rows if lattice.sites is None else smooth(folds.rows, lattice, 0)
     pca = _plain(folds, rows, max(n_basis or 0, MAX_RANK))
     best, smoothed = _choose(folds, pca, rows, lattice, n_basis, verbose)
     rank = n_basis or best.spectra.rank()
     if not calibrate and n_basis is None:
         rank = int(best.spectra.scores(best.spectra.fitted)[:rank].argmax()) + 1
-    (coefficients,) = _coefficients(folds, best.gram, [len(folds.slices)], rank)
-    components = combine(coefficients, smoothed)
-    # Rounding leaves the components nearly orthonormal. This finishes the job and keeps the order.
-    gram = gram_matrix(components.T, folds.weights)
-    table, directions = components.T, torch.linalg.cholesky(gram).inverse().T
     trusted = min(rank, best.spectra.fitted.shape[1])
-    kept = smoothed if smoothed.numel() <= _SMALL else None
+    left: Callable[[], np.ndarray] = partial(_left, folds, best, smoothed, trusted)
+    if released := isinstance(rows, Centred) and smoothed is not rows:
+        left, smoothed = left().copy, rows
+
+    def components(coefficients: np.ndarray) -> Tensor:
+        mixed = combine(coefficients, smoothed)
+        return smooth(mixed, lattice, best.bandwidth, mixed, best.strength) if released else mixed
 
     def split_components(split: int) -> Tensor:
-        mixed = combine(best.coefficients[split][:trusted], rows if kept is None else kept)
-        return (
-            smooth(mixed, lattice, best.bandwidth, mixed, best.strength) if kept is None else mixed
-        )
+        return components(best.coefficients[split][:trusted])
 
+    basis = components(*_coefficients(folds, best.gram, [len(folds.slices)], rank))
+    # Rounding leaves the components nearly orthonormal. This finishes the job and keeps the order.
+    gram = inner_products(basis, basis, folds.weights.double())
     candidate = Candidate(
-        Multiscale(table, interpolator),
-        table,
-        directions,
-        split_components=split_components if kept is None else cache(split_components),
-        spectra=best.spectra,
+        Multiscale(basis.T, interpolator),
+        basis.T,
+        torch.linalg.cholesky(gram).inverse().T,
+        cache(split_components) if np.prod(rows.shape) <= SMALL else split_components,
+        best.spectra,
         smoothing=best.bandwidth * best.strength**0.5,
-        variances=lambda: _variances(folds, best, smoothed, components[:trusted]),
+        variances=lambda: _variances(folds, best.spectra, left(), basis[:trusted]),
     )
     return candidate, pca.spectra

@@ -66,8 +66,8 @@ _OTHER_SCALE, _FEW_LOCATIONS = 100, 0.02  # a ratio of standard deviations; a sh
 
 def describe_scales(folds: Folds, domain: Domain) -> list[str]:
     """A message that names the few locations that vary far more than the others, or none."""
-    rows = folds.rows.cpu().numpy()
-    spread = np.sqrt(np.einsum("md,md->d", rows, rows))
+    assert folds.variance is not None
+    spread = np.sqrt(folds.variance)
     largest = np.sort(spread)[::-1][: 2 + int(_FEW_LOCATIONS * len(spread))]
     if not (steps := (largest[:-1] > _OTHER_SCALE * largest[1:]) & (largest[1:] > 0)).any():
         return []

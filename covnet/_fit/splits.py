@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._base.centred import on_host
 from .._base.optional import Values
 from .folds import Folds, combine, split_modes
 from .reduction import project
@@ -26,8 +28,14 @@ class Split:
 
     folds: Folds
     number: int  #: the fold that is held out, or the number of folds if none is
-    loadings: np.ndarray  #: (D, k)
+    functions: np.ndarray  #: (D, k), the global part's components
     variance: np.ndarray  #: (D,), of what the global part leaves
+    roots: np.ndarray | float = 1.0  #: (k,), of their eigenvalues
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The components (D, k), each times the root of its eigenvalue."""
+        return self.functions * self.roots
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +48,10 @@ class Split:
     def patterns(self, places: np.ndarray | slice) -> np.ndarray:
         """The standard deviation and the scaled modes (n, 1 + m) at some places."""
         combinations = np.pad(self.modes[1], [(1, 0), (0, 0)])
-        patterns = combine(combinations, self.folds.rows[:, places], "F").cpu().numpy().T
+        rows = self.folds.rows
+        if not isinstance(places, slice) or places != slice(None):
+            rows = torch.from_numpy(on_host(rows)[:, places])
+        patterns = combine(combinations, rows, "F").cpu().numpy().T
         patterns[:, 0] = np.sqrt(self.variance[places])
         return patterns
 
@@ -84,4 +95,4 @@ class Splits:
         others = (self.variance * folds.n_fields - own) / (folds.n_fields - len(held))
         others = self._steadied(np.maximum(others, 0.02 * self.variance))  # against rounding
         roots = np.sqrt(self.eigenvalues[: len(functions)]).astype(functions.dtype)
-        return Split(folds, fold, functions[: len(roots)].T * roots, others)
+        return Split(folds, fold, functions[: len(roots)].T, others, roots)

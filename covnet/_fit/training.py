@@ -70,7 +70,10 @@ def _asks_for_record(fields: Fields, settings: Settings) -> bool:
 
 def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _Data:
     chart, weights = make_chart(fields.domain), fields.domain.weights
-    space, sketch = make_space(fields.domain, chart), make_sketch(fields.values, weights)
+    space, sketch = (
+        make_space(fields.domain, chart),
+        make_sketch(fields.values, weights, fields.glance),
+    )
     predicted, drawn, completed = fields.values, fields.values, None
     if (has_gaps := bool(np.isnan(sketch.mean).any())) or _asks_for_record(fields, settings):
         fields = replace(fields, values=_in_memory(fields.values, "The model of a record"))
@@ -85,6 +88,7 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         *(predicted, weights, max(_FOLD_ROWS, settings.n_basis or 0), settings.device),
         rounds=count_rounds(sketch, len(predicted)),
         known_mean=sketch.mean if removed else None,
+        copy=False,
     )
     drawn = drawn if has_gaps or folds.error else None
     n_removed = len(fields.values) - len(predicted)
@@ -307,11 +311,11 @@ def _tune_residual(
     operator: Operator, chain: Chain, data: _Data, settings: Settings
 ) -> tuple[Tuning, Split]:
     candidate, folds = chain.candidate, data.folds
-    components = candidate.split_components
-    if components is None or not (settings.calibrate or candidate.smoothing is not None):
-        components = lambda _: torch.as_tensor(operator.components)  # noqa: E731
-    # Without its shortcut to the variances, the candidate lets go of the smoothed rows.
-    chain.candidate = candidate = replace(candidate, split_components=components, variances=None)
+    if candidate.split_components is None or not (
+        settings.calibrate or candidate.smoothing is not None
+    ):
+        same = torch.as_tensor(operator.components)
+        chain.candidate = replace(candidate, split_components=lambda _: same)
     values = data.predicted if data.drawn is None else data.drawn
     variances = operator.eigenvalues / folds.scale**2, operator.residual_values / folds.scale**2
     splits = chain.splits(values, operator.embedding, variances)
@@ -332,15 +336,18 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
         _make_operator(chain, data, settings),
         _record(chain.candidate, data, selection),
     )
-    if settings.tries_local:
-        tuning, whole = _tune_residual(operator, chain, data, settings)
-        table = chain.candidate.table
+    tuning, whole = (
+        _tune_residual(operator, chain, data, settings) if settings.tries_local else (None, None)
+    )
+    table = chain.candidate.table
+    del chain  # and any smoothed rows with it, before the residual's patterns are made
+    if tuning and whole:
         means = (data.folds.weights.to(table) @ table).double() @ operator.directions
         if tuning.preferred or settings.residual == "local":
             operator = add_residual(operator, tuning, whole, means.cpu().numpy())
         # Between stations, kriging beats the basis's own values even with a white residual.
         operator, selection["local_gain"] = replace(operator, kriged=True), tuning.gain
-    operator = add_modes(operator, data.folds, whole if settings.tries_local else None)
+    operator = add_modes(operator, data.folds, whole)
     if data.has_gaps:
         operator = with_shortfall(operator, data.fields.values)
     if data.completed:

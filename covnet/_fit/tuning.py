@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 from scipy.spatial.distance import cdist
 
 from .._base.threads import one_blas_thread
-from .folds import Folds
+from .folds import SMALL, Folds, sampled
 from .splits import Split, Splits
 from .._gauss.residual import TAPERS, Residual
 from .._space.metric import nearest, shuffled, squared_offsets
@@ -49,7 +49,7 @@ class _Block:
     def __init__(self, splits: Splits, split: Split, places: np.ndarray, held: np.ndarray) -> None:
         self.lower = np.flatnonzero(np.tri(len(places), dtype=bool))
         self.diagonal = np.arange(1, len(places) + 1).cumsum() - 1  # each row ends with it
-        loadings = split.loadings[places].astype(float)
+        loadings = split.functions[places].astype(float) * split.roots
         self.base = (loadings @ loadings.T).take(self.lower)
         self.base[self.diagonal] += _FLOOR
         patterns = split.patterns(places).astype(float)
@@ -117,23 +117,19 @@ def _choose(distances: np.ndarray, size: int) -> np.ndarray:
 # %% ../../nbs/beyond/36_tuning.ipynb #1e23e0b4
 _SIZES = 128, 256  # of a block; in a smaller one, the bare sample covariance looks too good
 _ENTRIES = 2**19  # in all the blocks' matrices; more change the parameters little
-_LARGE = 2**23  # values in the data, above which two folds are evidence enough
 
 
 def _blocks(splits: Splits, gappy: np.ndarray | None) -> Iterator[_Block]:
     """Blocks around random locations, which take their fields from the folds in turn."""
     folds, points, rng = splits.folds, splits.points, np.random.default_rng(0)
     size = min(int(np.clip(4 * folds.n_fields, *_SIZES)), len(points))
-    n_folds = 2 if splits.values.size > _LARGE else len(folds.slices)
+    n_folds = len(picked := sampled(folds.slices, len(points)))
     count = min(_ENTRIES // size**2, n_folds * -(-len(points) // size))
     if gappy is not None:  # a block may then have a single field
         count = min(2 * _ENTRIES // size**2, 30)
     order = shuffled(points)
-    for fold in range(n_folds):
-        part = folds.slices[fold]
-        step = -(-folds.sizes[fold] * len(points) // _LARGE)
-        rows = slice(part.start, part.stop, step) if isinstance(part, slice) else part[::step]
-        held = np.asarray(splits.values[rows])
+    for fold, rows in enumerate(picked):
+        held = folds.samples[fold] if folds.samples else np.asarray(splits.values[rows])
         split, held = splits.without(fold, held), held if gappy is None else gappy[rows]
         usable = [row for row in held if not np.isnan(row).all()]
         for number in range(fold, count, n_folds):
@@ -307,7 +303,8 @@ _PAIRED = 512  # places, whose pairs estimate the local part's share in the doma
 def _common(operator: Operator, local: Residual, folds: Folds, means: np.ndarray) -> float:
     """The variance of the fields' mean over the domain that the model lacks."""
     weights = operator.domain.weights
-    observed = float((folds.rows @ folds.weights).square().sum()) * folds.scale**2 / folds.n_fields
+    overall = folds.products(folds.weights.new_ones(1, len(weights)), folds.rows)
+    observed = float(overall.square().sum()) * folds.scale**2 / folds.n_fields
     some = shuffled(local.points)[:_PAIRED]
     pairs = np.outer(weights[some], weights[some]) * (1 - np.eye(len(some)))
     nearby = np.average(local[some].matrix, weights=pairs) * (1 - weights @ weights)
@@ -328,12 +325,9 @@ def add_residual(operator: Operator, tuning: Tuning, whole: Split, means: np.nda
     return replace(operator, local=local, residual_values=variance + common, common=common)
 
 # %% ../../nbs/beyond/36_tuning.ipynb #33a8a9f0
-_SMALL = 2**22  # values in the folds' rows
-
-
 def add_modes(operator: Operator, folds: Folds, whole: Split | None) -> Operator:
     """The operator with the sample's modes. `whole` is the split of a tuning, if there was one."""
-    scanned, small = operator.domain.form.scanned, folds.rows.numel() <= _SMALL
+    scanned, small = operator.domain.form.scanned, np.prod(folds.rows.shape) <= SMALL
     wanted = (scanned or small) if whole else scanned and isinstance(operator.basis, Multiscale)
     if operator.local or not wanted:
         return operator

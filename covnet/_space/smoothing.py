@@ -19,6 +19,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.special import ive
 from torch import Tensor
 
+from .._base.centred import Centred, Rows, on_host
 from .._base.threads import by_blocks
 from .geometry import Lattice
 
@@ -39,7 +40,7 @@ def _convolver(kernel: np.ndarray, size: int, after: int, stride: int) -> _Map:
         spectrum, length = rfft(kernel)[:, None], len(kernel)
         return lambda grids: irfft(rfft(grids, length, 1) * spectrum, length, 1)[:, :size:stride]
     matrix = toeplitz(kernel[:size])[::stride]
-    height = 8 if after >= 256 else 24 if size > 96 else size
+    height = 8 if after >= 256 else 16 if after >= 16 else 24 if size > 96 else size
     strips = []
     for start in range(0, len(matrix), height):
         used = np.flatnonzero(matrix[start : start + height].any(axis=0))
@@ -112,25 +113,25 @@ _MESH_FIELDS = 16  # a sparse product needs several columns to pay for reading i
 
 
 def _local_means(
-    fields: Tensor,
+    fields: Rows,
     lattice: Lattice,
     onto: Lattice,
     bandwidth: float,
     out: Tensor | None = None,
     strength: float = 1.0,
 ) -> Tensor:
-    values, shape = fields.detach().cpu().numpy(), (len(fields), len(onto.index))
+    values, shape = on_host(fields), (len(fields), len(onto.index))
     result = np.empty(shape, values.dtype) if out is None else out.cpu().numpy()
     blur = _blurrer(lattice, onto, bandwidth, values.dtype)
     shares = strength / blur(np.ones((1, values.shape[1]), values.dtype))
     step = max(_CELLS // math.prod(lattice.shape), 1 if lattice.graph is None else _MESH_FIELDS)
 
     def work(part: slice) -> None:
-        sums = blur(values[part])
+        sums = blur(piece := values[part, :])
         if strength == 1:
             np.multiply(sums, shares, out=result[part])
         else:
-            np.add(sums * shares, (1 - strength) * values[part], out=result[part])
+            np.add(sums * shares, (1 - strength) * piece, out=result[part])
 
     by_blocks(work, len(values), step)
     if out is None:
@@ -139,7 +140,7 @@ def _local_means(
 
 # %% ../../nbs/internals/space/124_smoothing.ipynb #281440c5
 def smooth(
-    fields: Tensor,
+    fields: Rows,
     lattice: Lattice,
     bandwidth: float,
     out: Tensor | None = None,
@@ -152,6 +153,8 @@ def smooth(
     """
     if bandwidth > 0:
         fields = _local_means(fields, lattice, lattice, bandwidth, out, strength)
+    if isinstance(fields, Centred):
+        fields = torch.from_numpy(fields[:, :])
     if lattice.sites is None:
         return fields
     sites = torch.tensor(lattice.sites, device=fields.device)
@@ -169,7 +172,7 @@ def thin(lattice: Lattice) -> tuple[Lattice, np.ndarray]:
 
 
 def smooth_onto(
-    fields: Tensor, lattice: Lattice, thinned: Lattice, bandwidth: float, out: Tensor | None = None
+    fields: Rows, lattice: Lattice, thinned: Lattice, bandwidth: float, out: Tensor | None = None
 ) -> Tensor:
     """What `smooth` gives at the locations that `thin` keeps. Not for meshes or shared sites."""
     return _local_means(fields, lattice, thinned, bandwidth, out)
