@@ -254,7 +254,7 @@ def _draw(
 
 def _mark(ax: Axes, places: np.ndarray) -> None:
     if len(places):
-        size = (7 if len(places) == 1 else 3.5) * np.clip(layout.room(ax)[0] / 350, 0.7, 1)
+        size = (7 if len(places) == 1 else 4) * np.clip(layout.room(ax)[0] / 350, 0.8, 1)
         ax.plot(*places.T, "o", color="gold", mec="black", mew=size / 7, markersize=size, zorder=4)
 
 # %% ../../nbs/internals/draw/283_drawing.ipynb #fa871268

@@ -110,7 +110,7 @@ def colour_bar(
     across, most, length = False, beside[1], beside[1]
     if shape:
         length, lower = (min(height, width / shape) for width, height in (beside, beneath))
-        if across := bool(lower > (1.2 if length > _SHORTEST else 1) * length):
+        if across := bool(shape > 1.5 and lower > (1.2 if length > _SHORTEST else 1) * length):
             most, length = beneath[0], 0.8 * lower * shape
         elif length < most:  # the labels lie in the room that the map leaves
             most = min(space[1], most + (most - length))
