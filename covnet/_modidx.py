@@ -480,6 +480,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                    'covnet/_fit/calibration.py'),
                                          'covnet._fit.calibration.Spectra.score': ( 'beyond/calibration.html#spectra.score',
                                                                                     'covnet/_fit/calibration.py'),
+                                         'covnet._fit.calibration.Spectra.score_error': ( 'beyond/calibration.html#spectra.score_error',
+                                                                                          'covnet/_fit/calibration.py'),
                                          'covnet._fit.calibration.Spectra.scores': ( 'beyond/calibration.html#spectra.scores',
                                                                                      'covnet/_fit/calibration.py'),
                                          'covnet._fit.calibration.Variances': ( 'beyond/calibration.html#variances',

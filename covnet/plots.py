@@ -270,11 +270,10 @@ def _canvas(operator: Operator, at: Source | None) -> Targets:
     if at is not None or not (plane and is_scattered(domain, operator.chart)):
         return targets
     (low, high), cells = bounding_box(domain, operator.chart).T, grid_domain((_SIDE, _SIDE))
-    cells = replace(
-        cells,
-        locations=low + (1.1 * cells.locations - 0.05) * (high - low),
-        longitude=domain.longitude,
-    )
+    places = low + (1.1 * cells.locations - 0.05) * (high - low)
+    if (east := domain.longitude) is not None:  # the box may lie on another turn of the circle
+        places[:, east] -= 360 * ((low[east] + 180) // 360)
+    cells = replace(cells, locations=places, longitude=east)
     cells = cells.noting(axes=domain.form.axes, latitude=domain.form.latitude)
     cells = cells.select(~operator.interpolator.outside(operator.points(cells.locations)))
     return Targets(cells.locations, cells)

@@ -222,3 +222,13 @@ def test_a_query_far_outside_warns(method):
     with pytest.warns(UserWarning, match="1 of 2 locations lie outside") as caught:
         getattr(model, method)([[0.5, 0.5], [0.5, 9]])
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("reach", [2, 0.1], ids=["one mode", "many modes"])
+def test_the_error_of_the_held_out_score_is_its_scatter_between_samples(reach):
+    rng, line = np.random.default_rng(0), np.linspace(0, 1, 20)
+    covariance = np.exp(-abs(line[:, None] - line) / reach)
+    samples = rng.multivariate_normal(np.zeros(20), covariance, (16, 150))
+    found = [CovNet("multiscale", residual="white").fit(X).selection_ for X in samples]
+    stated = np.sqrt(np.mean([own["held_out_error"] ** 2 for own in found]))
+    assert 0.5 < stated / np.std([own["held_out_score"] for own in found], ddof=1) < 2

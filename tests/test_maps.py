@@ -155,3 +155,11 @@ def test_a_very_wide_map_has_a_colour_bar_that_can_be_read(coasts):
     figure.draw_without_rendering()
     width, height = figure.axes[1].bbox.size * 72 / figure.dpi
     assert width > 150 and 6 < height < 12
+
+
+def test_kriging_between_stations_west_of_greenwich(coasts):
+    sites = pd.DataFrame({"lat": RNG.uniform(51, 55, 12), "lon": RNG.uniform(-10, -6, 12)})
+    days = RNG.normal(size=(40, 12)) + RNG.normal(size=(40, 1))
+    model = CovNet("multiscale").fit(days, locations=sites)
+    ax, _ = plots.kriging(model, days[0], sites)
+    assert_allclose(ax.get_extent(cartopy.crs.PlateCarree()), [-10, -6, 51, 55], atol=1.5)

@@ -99,6 +99,13 @@ class Spectra:
         """The held-out score of `rank` components."""
         return float(self._mean(self.fold_scores(rank, calibrate, fit_noise)))
 
+    def score_error(self, rank: int, calibrate: bool, fit_noise: bool) -> float:
+        """The standard error of that score, given two splits or more."""
+        folds, each = self.folds, self.fold_scores(rank, calibrate, fit_noise)
+        overlaps = folds.held_out[: len(each)] @ folds.gram.square().sum(dim=1) / folds.n_fields
+        effects = each - 2 * self._mean(each) * overlaps.cpu().numpy() / folds.norm
+        return float(effects.std(ddof=1) / len(each) ** 0.5)
+
 # %% ../../nbs/beyond/32_calibration.ipynb #591d72bc
 _LEAK_OVER_FITTED, _LEAK_OVER_MEDIAN = 2, 4  # true components have less out of fold, and fall
 

@@ -204,8 +204,7 @@ def _select(candidates: dict[str, Candidate], pca: Spectra, settings: Settings) 
         }
     if n_splits > 1:
         options = best.directions.shape[1], settings.calibrate, settings.fit_noise
-        each = spectra[chosen].first(n_splits).fold_scores(*options)
-        selection["held_out_error"] = float(each.std(ddof=1) / n_splits**0.5)
+        selection["held_out_error"] = spectra[chosen].first(n_splits).score_error(*options)
     return selection
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #7535aa38
