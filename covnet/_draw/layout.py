@@ -130,7 +130,7 @@ def colour_bar(
         ticks = edges[abs(edges).argmin() % step :: step]
         bar.set_ticks(list(ticks), labels=[f"{x + 0:.4g}".replace("-", "−") for x in ticks])
     else:
-        bar.locator = MaxNLocator(min(count + 1, 8), steps=[1, 2, 5, 10])
+        bar.locator = MaxNLocator(min(count + 1, 8) if across else "auto", steps=[1, 2, 5, 10])
         bar.formatter.set_powerlimits((-3, 5))  # type: ignore[attr-defined]
     low, high = np.clip([-scale.threshold, scale.threshold], *scale.ends)
     if low < high:
