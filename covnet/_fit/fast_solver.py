@@ -8,7 +8,7 @@ __all__ = ['RIDGE', 'tabulate', 'fit_profile']
 # %% ../../nbs/beyond/34_fast_solver.ipynb #db51dacd
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from itertools import count
 from operator import itemgetter
 from typing import NamedTuple
@@ -68,12 +68,12 @@ def _gradient(
     """The gradient (S, R, m) of the gain, given the map from P to PK."""
     (gram, scores), (_, rows, weights) = _moments(features, sample), sample
     inverse = ridge_inverse(gram, RIDGE)
-    by_rows, by_basis = torch.zeros_like(scores), torch.zeros_like(gram)
+    parts = []
     for term in average(scores):
         product = inverse @ (term @ scores.mT)
         coefficients = product @ inverse
-        by_rows += coefficients @ term
-        by_basis += product @ coefficients
+        parts.append((coefficients @ term, product @ coefficients))
+    by_rows, by_basis = (reduce(torch.add, part) for part in zip(*parts, strict=True))
     diagonal = by_basis.diagonal(dim1=1, dim2=2)
     diagonal += RIDGE * diagonal.mean(dim=1, keepdim=True)
     gradient = (by_rows.float() @ rows.T).baddbmm_(by_basis.float(), features, alpha=-1)
@@ -182,8 +182,8 @@ def _compress(
     if 2 * kept > n_rows:
         return sample, average
     mix = vectors[:, -kept:]
-    small = average(mix.T.expand(len(splits), -1, -1))[0] @ mix
-    return (points, rows @ mix.float(), weights), lambda scores: [scores @ small]
+    small = (average(mix.T.expand(len(splits), -1, -1))[0] @ mix).float()
+    return (points, rows @ mix.float(), weights), lambda scores: [(scores.float() @ small).double()]
 
 # %% ../../nbs/beyond/34_fast_solver.ipynb #8bfaaa73
 _RATE = 0.02  # twice the paper's: with Lambda solved exactly, the steps are stable at that
@@ -198,13 +198,14 @@ def _descend(stack: Network, folds: Folds, splits: Tensor, sample: _Sample) -> I
     counts = [p.new_zeros(()) for p in parameters]
     rate = _RATE * min(1, (_RATE_WIDTH / max(w.shape[-1] for w in stack.weights)) ** 0.5)
     sample, average = _compress(folds, splits, sample, stack.n_basis // len(splits))
+    whole = _batch(sample, _BATCH) if len(sample[0]) <= _BATCH else None
     for step in count():
-        batch = _batch(sample, _BATCH, step)
+        batch = whole or _batch(sample, _BATCH, step)
         with torch.enable_grad():
             features = _features(stack, batch[0], len(splits))
-        ascent = _gradient(features.detach(), batch, average)
-        gradients = list(torch.autograd.grad(features, parameters, ascent))
-        # The functional form spares the second that torch's optimiser class takes to import.
+            rise = features.flatten() @ _gradient(features.detach(), batch, average).flatten()
+        # A scalar to derive, and Adam's functional form, each spare a second of imports in torch.
+        gradients = list(torch.autograd.grad(rise, parameters))
         with torch.no_grad():
             adam(
                 parameters, gradients, first, second, [], counts,
@@ -273,22 +274,25 @@ def _check(step: int, stack: Network, folds: Folds, splits: Tensor, sample: _Sam
 # %% ../../nbs/beyond/34_fast_solver.ipynb #0503b36a
 _CHECK_EVERY = 5  # steps, or an eighth of those taken so far if that is more
 _PROGRESS = 0.15  # over N: a rise of the training score that is far below its sampling error
+_SHARED = 0.2  # the least part of that which the held-out score must rise by
 _PATIENCE = 20  # steps without progress, beyond a quarter of those that made some
 _ALARMS = 3  # one or two poor checks happen by chance
 
 
 def _watch(checks: Iterator[_Check], folds: Folds) -> tuple[_Check, dict[str, list[float]]]:
     """The check to keep, and the step, training score and held-out score of each."""
-    best, record, progress_at, alarms = None, -np.inf, 0, 0
+    best, record, progress_at, alarms = None, np.full(2, -np.inf), 0, 0
+    needed = _PROGRESS / folds.n_fields * np.array([1, _SHARED])
     history: dict[str, list[float]] = {"step": [], "train": [], "held_out": []}
     for check in checks:
         history["step"].append(check.step)
         history["train"].append(check.train)
-        history["held_out"].append(float(check.terms.sum()) / folds.norm)
+        history["held_out"].append(held_out := float(check.terms.sum()) / folds.norm)
         if best is None or check.terms.sum() > best.terms.sum():
             best = check
-        if check.train > record + _PROGRESS / folds.n_fields:
-            record, progress_at = check.train, check.step
+        scores, close = np.array([check.train, held_out]), check.train > 1 - 2 / folds.n_fields
+        if (scores > record + needed)[: 1 + close].all():
+            record, progress_at = scores, check.step
         alarms = alarms + 1 if _clearly_worse(check.terms, best.terms) else 0
         if alarms == _ALARMS or check.step >= 1.25 * progress_at + _PATIENCE:
             break
