@@ -97,13 +97,17 @@ def _ladder(
         bandwidth *= _WIDENING
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #cbd92b1d
-def _climb(scales: Iterable[_Scale], n_basis: int | None) -> _Scale:
-    """The last scale that beats the one before it."""
+def _climb(
+    scales: Iterable[_Scale], n_basis: int | None, widen: Callable[[_Scale], bool] | None = None
+) -> _Scale:
+    """The last scale that beats the one before it. `widen` may rule out a wider one unseen."""
     highest = -np.inf
     for scale in scales:
         if (merit := scale.spectra.merit(n_basis or scale.spectra.rank())) <= highest:
             break
         highest, best = merit, scale
+        if widen and scale.strength == 1 and not widen(scale):
+            break
     return best
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #294195ba
@@ -134,6 +138,22 @@ def _thinned_ladder(folds: Folds, lattice: Lattice, rank: int) -> Generator[_Sca
     plain = _plain(few, rows, rank, min(_TRIAL_SPLITS, len(folds.slices)))
     return _ladder(few, plain, rows, means, lattice, rank)
 
+# %% ../../nbs/beyond/33_multiscale.ipynb #a3ed7788
+_LEAST_RANK = 10  # with fewer, a wider bandwidth may gain by components that are not yet found
+
+
+def _promising(folds: Folds, rows: Rows, lattice: Lattice, scale: _Scale) -> bool:
+    """Whether the next bandwidth after a scale at full strength improves its components."""
+    if (rank := scale.spectra.rank()) < _LEAST_RANK:
+        return True
+    mixed = combine(scale.coefficients[0][:rank], rows)
+    gram, cross = _products(folds, smooth(mixed, lattice, _WIDENING * scale.bandwidth, mixed), rows)
+    root, failed = torch.linalg.cholesky_ex(folds.ones.new_tensor(gram))
+    if failed:
+        return True
+    wider = make_spectra(folds, [root.inverse() @ folds.ones.new_tensor(cross)])
+    return wider.merit(rank) > scale.spectra.first(1).merit(rank)
+
 # %% ../../nbs/beyond/33_multiscale.ipynb #1b6f796b
 def _choose(
     folds: Folds, pca: _Scale, rows: Rows, lattice: Lattice, n_basis: int | None, verbose: bool
@@ -146,7 +166,10 @@ def _choose(
     thinned = _thinned_ladder(folds, lattice, rank)
     with closing(thinned or _ladder(folds, pca, rows, means, lattice, rank)) as ladder:
         scales = tqdm(ladder, "CovNet", unit=" scales", disable=not verbose, leave=False)
-        best = _climb(scales, n_basis)
+        costly = not thinned and np.prod(rows.shape) > SMALL
+        best = _climb(
+            scales, n_basis, partial(_promising, folds, rows, lattice) if costly else None
+        )
     if not best.strength:
         return pca, rows
     if not thinned:

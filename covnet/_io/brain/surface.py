@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 
+from ..._base.threads import by_blocks
 from ..._checks import warn
 from .. import array
 from .. import interface as io
@@ -175,6 +177,18 @@ def _columns(group: Sequence[Series], domain: Domain) -> np.ndarray:
     return np.concatenate(columns)
 
 
+def _copy_columns(values: np.ndarray | ArrayProxy, wanted: np.ndarray, out: np.ndarray) -> None:
+    """Put columns `wanted` (D,) of values (T, M) into `out` (T, D), skipping those out of range."""
+
+    def copy(part: slice) -> None:
+        if len(inside := np.flatnonzero((wanted >= part.start) & (wanted < part.stop))):
+            unbroken = inside[-1] - inside[0] < len(inside)  # a slice is many times quicker to fill
+            places = slice(inside[0], inside[-1] + 1) if unbroken else inside
+            out[:, places] = values[:, part][:, wanted[inside] - part.start]
+
+    by_blocks(copy, values.shape[1], 512)
+
+
 def _read_cells(
     groups: Sequence[tuple[list[Series], np.ndarray]], cells: np.ndarray, out: np.ndarray
 ) -> None:
@@ -183,11 +197,8 @@ def _read_cells(
         rows, out, wanted = out[: group[0].run.length], out[group[0].run.length :], columns[cells]
         for series in group:
             values = files.series_values(series)
-            for start in range(0, values.shape[1], 2048):
-                stop = min(start + 2048, values.shape[1])
-                inside = np.flatnonzero((wanted >= start) & (wanted < stop))
-                with io.reading(series.run.name, "an image", *volumes.ERRORS):
-                    rows[:, inside] = values[:, start:stop][:, wanted[inside] - start]
+            with io.reading(series.run.name, "an image", *volumes.ERRORS):
+                _copy_columns(values, wanted, rows)
             wanted = wanted - values.shape[1]
 
 # %% ../../../nbs/internals/io/brain/265_surface.ipynb #e9aa7639
