@@ -15,7 +15,7 @@ from scipy.linalg import qr
 from sklearn.utils.extmath import randomized_svd
 
 from .._base.optional import Values
-from .._base.threads import one_blas_thread
+from .._base.threads import by_blocks, one_blas_thread
 from .._checks import Glance, sample_columns
 from .folds import N_FOLDS
 from .reduction import mean_and_sample
@@ -61,10 +61,10 @@ def count_rounds(sketch: Sketch, n_fields: int) -> int:
     return int(min(rounds, max(n_fields // N_FOLDS, 1)))
 
 # %% ../../nbs/beyond/31_independence.ipynb #46e66a6d
-def _decorrelate(run: Values, basis: np.ndarray) -> Values:
+def _decorrelate(run: Values, basis: np.ndarray, mean: np.ndarray | float = 0) -> Values:
     """The T - p combinations Y of a run (T, D) that lacks the signals in `basis` (T, p)."""
     if not basis.size:
-        return run
+        return run - mean
     kept = np.sort(qr(basis.T, mode="r", pivoting=True)[1][basis.shape[1] :])
     vectors, roots, right = np.linalg.svd(basis[kept], full_matrices=False)
     stretch = 1 / np.sqrt(1 - roots**2)
@@ -72,9 +72,17 @@ def _decorrelate(run: Values, basis: np.ndarray) -> Values:
     mix = np.zeros((len(roots), len(basis)))
     mix[:, kept] = (stretch - 1)[:, None] * vectors.T
     mix -= (stretch * roots)[:, None] * right @ basis.T
-    change, run = mix.astype(run.dtype) @ run, run[kept]
-    run += vectors.astype(run.dtype) @ change
-    return run
+    mix, vectors = mix.astype(run.dtype), vectors.astype(run.dtype)
+
+    def columns(part: slice) -> Values:
+        centred = run[:, part] - (mean[part] if isinstance(mean, np.ndarray) else mean)
+        return centred[kept] + vectors @ (mix @ centred)
+
+    if not isinstance(run, np.ndarray):
+        return columns(slice(None))
+    result = np.empty((len(kept), run.shape[1]), np.result_type(run, mean))  # the only copy
+    by_blocks(lambda part: np.copyto(result[:, part], columns(part)), run.shape[1], 2048)
+    return result
 
 # %% ../../nbs/beyond/31_independence.ipynb #9fda40e9
 def decorrelate(
@@ -83,7 +91,7 @@ def decorrelate(
     """Independent combinations (N - p, D) of cleaned runs (N, D), in memory or on Dask."""
     ends = np.cumsum([len(basis) for basis in removed])
     pairs = zip(ends, removed, strict=True)
-    runs = [_decorrelate(values[end - len(basis) : end] - mean, basis) for end, basis in pairs]
+    runs = [_decorrelate(values[end - len(basis) : end], basis, mean) for end, basis in pairs]
     return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
 # %% ../../nbs/beyond/31_independence.ipynb #b51af2be
