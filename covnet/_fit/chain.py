@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._base.optional import Values
 from .calibration import Candidate, Variances, descending, measure
 from .folds import Folds, make_folds
 from .multiscale import fit_multiscale
-from .splits import Splits
+from .splits import Splits, neighbourhoods
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
 from .._space.metric import embed
@@ -37,6 +38,11 @@ class Space:
     def embedding(self) -> tuple[np.ndarray, np.ndarray]:
         """The locations as points for the residual, and the axis of each column."""
         return self.embed()
+
+    @cached_property
+    def around(self) -> csr_array:
+        """The matrix (D, D) that averages over each location's neighbours."""
+        return neighbourhoods(self.embedding[0])
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         """The mean (D,) of each location's variable, in fields (N, D) with gaps."""
@@ -63,7 +69,7 @@ class Chain:
     folds: Folds
     candidate: Candidate
     values: Values | None  #: (N, D), to measure variances on; None if the folds' rows serve
-    weights: np.ndarray  #: (D,)
+    space: Space
 
     @cached_property
     def variances(self) -> Variances:
@@ -71,7 +77,9 @@ class Chain:
         if self.values is None and self.candidate.variances is not None:
             return self.candidate.variances()
         assert self.candidate.split_components is not None
-        return measure(self.values, self.weights, self.folds, self.candidate.split_components, True)
+        return measure(
+            self.values, self.space.weights, self.folds, self.candidate.split_components, True
+        )
 
     @property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
@@ -87,11 +95,23 @@ class Chain:
         """What tuning needs, with the measured `spectrum` unless another is given."""
         components = self.candidate.split_components
         assert components is not None
-        return Splits(fields, self.folds, components, *(spectrum or self.spectrum), *embedding)
+        return Splits(
+            fields,
+            self.folds,
+            components,
+            *(spectrum or self.spectrum),
+            *embedding,
+            lambda: self.space.around,
+        )
 
 
-def multiscale_chain(smooth: np.ndarray, drawn: np.ndarray, space: Space) -> Chain:
-    """The chain of a multiscale basis that is fitted to fields (N, D) and measured on others."""
+def multiscale_chain(
+    smooth: np.ndarray, drawn: np.ndarray, space: Space, smoothing: float | None = None
+) -> Chain:
+    """The chain of a multiscale basis that is fitted to fields (N, D) and measured on others.
+
+    An earlier candidate's `smoothing` spares the search for one.
+    """
     folds = make_folds(smooth, space.weights)
-    candidate = fit_multiscale(folds, space.lattice, space.interpolator)[0]
-    return Chain(folds, candidate, drawn, space.weights)
+    candidate = fit_multiscale(folds, space.lattice, space.interpolator, smoothing=smoothing)[0]
+    return Chain(folds, candidate, drawn, space)

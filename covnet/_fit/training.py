@@ -228,7 +228,7 @@ def _calibrated(chain: Chain, fit_noise: bool) -> tuple[np.ndarray, Variances]:
 def _in_sample(chain: Chain, fit_noise: bool) -> tuple[np.ndarray, Variances]:
     candidate = chain.candidate
     components = (candidate.table @ candidate.directions.to(candidate.table.dtype)).T
-    inside = measure(chain.values, chain.weights, chain.folds, lambda _: components, False)
+    inside = measure(chain.values, chain.space.weights, chain.folds, lambda _: components, False)
     # A multiscale basis fits its own fields too well to show their noise.
     variances = inside if candidate.smoothing is None else chain.variances
     eigenvalues = inside.along if candidate.eigenvalues is None else candidate.eigenvalues
@@ -329,7 +329,7 @@ def train(fields: Fields, settings: Settings) -> tuple[Operator, dict[str, Any]]
     candidates, pca = _fit_bases(data, settings, rng)
     selection = _select(candidates, pca, settings)
     chosen = selection["architecture"]
-    chain = Chain(data.folds, candidates[chosen], data.drawn, fields.domain.weights)
+    chain = Chain(data.folds, candidates[chosen], data.drawn, data.space)
     del candidates
     operator, record = (
         _make_operator(chain, data, settings),
