@@ -133,10 +133,15 @@ def _ridge(x: np.ndarray, y: np.ndarray, folds: list[np.ndarray]) -> tuple[np.nd
     penalties, errors = _PENALTIES * variances.max(), np.zeros(len(_PENALTIES))
     for held in folds:
         known, wanted = x - x[~held].mean(axis=0), y - y[~held].mean(axis=0)
-        left, sizes, right = np.linalg.svd(known[~held], full_matrices=False)
-        new, links = known[held] @ right.T, left.T @ wanted[~held]
-        factors = sizes / (sizes**2 + penalties[:, None] * len(left))
-        errors += [np.square(new * factor @ links - wanted[held]).sum() for factor in factors]
+        squares, axes = np.linalg.eigh(known[~held].T @ known[~held])
+        new, links = known[held] @ axes, axes.T @ (known[~held].T @ wanted[~held])
+        factors = 1 / (squares + penalties[:, None] * (~held).sum())
+        # |new diag(f) links - wanted|^2 is quadratic in f, so one product serves all penalties.
+        square, cross = (
+            new.T @ new * (links @ links.T),
+            (new * (wanted[held] @ links.T)).sum(axis=0),
+        )
+        errors += ((factors @ square - 2 * cross) * factors).sum(axis=1)
     penalty = float(penalties[errors.argmin()])
     return x.T @ y / len(x) / (variances + penalty)[:, None], penalty
 

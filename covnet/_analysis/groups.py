@@ -82,13 +82,33 @@ def _read_subjects(named: dict[str, Source], given: Options) -> tuple[Domain, li
         raise ValueError(f"In {name}: {error}") from error
     return domain, factors
 
-# %% ../../nbs/brains_and_climate/65_groups.ipynb #63b0bf65
-def _kernel(factors: Sequence[np.ndarray]) -> np.ndarray:
-    """The inner products (n, n) of the subjects' covariances."""
+# %% ../../nbs/brains_and_climate/65_groups.ipynb #a71267b3
+_ENTRIES = 2**22  # in the strips of all subjects
+_STORING = 400  # scans that cost as much as it does to store a subject's entry and multiply it
+
+
+def _by_strips(factors: Sequence[np.ndarray]) -> np.ndarray:
+    kernel, size = np.zeros((len(factors),) * 2), factors[0].shape[1]
+    step = int(np.clip(_ENTRIES / len(factors) / size, 16, 128))
+    for start in range(0, size, step):
+        strips = np.array([f[:, start : start + step].T @ f[:, start:] for f in factors], float)
+        strips[..., step:] *= np.sqrt(2)  # these stand for their mirror images too
+        kernel += (flat := strips.reshape(len(factors), -1)) @ flat.T
+    return kernel
+
+
+def _by_scans(factors: Sequence[np.ndarray]) -> np.ndarray:
     kernel = np.empty((len(factors),) * 2)
     for i, j in combinations_with_replacement(range(len(factors)), 2):
         kernel[i, j] = kernel[j, i] = np.square(factors[i] @ factors[j].T, dtype=float).sum()
     return kernel
+
+
+def _kernel(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """The inner products (n, n) of the subjects' covariances."""
+    n_scans, size = sum(map(len, factors)), factors[0].shape[1]
+    strips = size * (n_scans + _STORING * len(factors)) < n_scans**2
+    return (_by_strips if strips else _by_scans)(factors)
 
 # %% ../../nbs/brains_and_climate/65_groups.ipynb #407a71e4
 def _separations(kernel: np.ndarray, divisions: np.ndarray) -> np.ndarray:
