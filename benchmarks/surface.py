@@ -1,14 +1,13 @@
-"""A fit of the size of an HCP run, beside randomised PCA. `run.py` calls `part`."""
+"""A fit of the size of an HCP run, beside randomised PCA."""
 
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
-from statistics import median
-from typing import Any
 
 import nibabel as nib
 import numpy as np
-from common import apart, peak, spread, table
+from common import Job, Setup, Work, apart, ratio, table, take_turns
+from fits import RANDOMISED, fit, warm_up
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 from scipy.spatial import ConvexHull
 
@@ -25,7 +24,7 @@ def hemisphere(n_vertices: int, side: int) -> Mesh:
     return (ball * wrinkles * [35, 85, 60] + [42, 0, 0]) * [side, 1, 1], ConvexHull(ball).simplices
 
 
-def write_run(path: Path, shrink: int) -> list[Mesh]:
+def write_run(path: Path, shrink: int, n_scans: int) -> list[Mesh]:
     """Write 40 smooth patterns under heavy, slightly smooth noise as a CIFTI file."""
     import torch
 
@@ -41,8 +40,8 @@ def write_run(path: Path, shrink: int) -> list[Mesh]:
     for name, size in zip(("CortexRight", "CortexLeft"), CORTEX[::-1], strict=True):
         models = BrainModelAxis.from_surface(np.arange(n - size // shrink, n), n, name) + models
     rng = np.random.default_rng(0)
-    values = rng.standard_normal((SCANS, len(models)), np.float32)
-    axes = SeriesAxis(0, 0.72, SCANS), models
+    values = rng.standard_normal((n_scans, len(models)), np.float32)
+    axes = SeriesAxis(0, 0.72, n_scans), models
     domain = locate(nib.Cifti2Image(values, axes), meshes)
     lattice = make_lattice(domain, make_chart(domain))
     patterns = smooth(
@@ -50,51 +49,35 @@ def write_run(path: Path, shrink: int) -> list[Mesh]:
     ).numpy()
     patterns *= (0.3 / np.arange(1, 41) ** 0.7 / patterns.std(axis=1))[:, None]
     values += 3 * smooth(torch.from_numpy(values), lattice, 1).numpy()
-    values += 2 * rng.standard_normal((SCANS, 40), np.float32) @ patterns
+    values += 2 * rng.standard_normal((n_scans, 40), np.float32) @ patterns
     nib.save(nib.Cifti2Image(values, axes), path)
     return meshes
 
 
-def fit(options: dict[str, Any] | None, path: Path, meshes: list[Mesh]) -> tuple[float, float]:
-    """The seconds of a fit, and its peak memory over the data's size. `None` means PCA."""
-    from sklearn.decomposition import PCA
-
+def _fitting(method: str, path: Path, meshes: list[Mesh]) -> Work:
     from covnet import CovNet
 
-    CovNet(verbose=False).fit(np.random.default_rng(0).normal(size=(40, 6, 6)))
-    imports = peak()
-    if options is None:
-        values = np.ascontiguousarray(nib.load(path, mmap=False).dataobj)
-        start = time.perf_counter()
-        PCA(30, svd_solver="randomized", random_state=0).fit(values)
-    else:
-        start = time.perf_counter()
-        CovNet(verbose=False, **options).fit(path, locations=meshes)
-    return time.perf_counter() - start, (peak() - imports) / 4 / np.prod(nib.load(path).shape)
+    warm_up(method)
+    if method == "PCA":
+        return Work(
+            partial(fit, method, {}, np.ascontiguousarray(nib.load(path, mmap=False).dataobj))
+        )
+    return Work(lambda: CovNet(verbose=False).fit(path, locations=meshes))
 
 
-def part(rounds: int = 3, shrink: int = 1) -> str:
-    """A table of the median and range over alternating rounds, each fit in a new process."""
-    methods = {
-        "scikit-learn, randomised PCA, 30 components, in memory": None,
-        "`CovNet()`, from the file": {},
-        '`CovNet(residual="white")`, from the file': {"residual": "white"},
-    }
+def surface(setup: Setup) -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.dtseries.nii")
-        meshes = apart(write_run, path, shrink)
-        size = nib.load(path).shape[1]
-        found = np.array(
-            [[apart(fit, own, path, meshes) for own in methods.values()] for _ in range(rounds)]
-        )
-    header = [
-        f"{size:,} locations × {SCANS:,} scans",
-        "seconds",
-        "time ÷ PCA's",
-        "peak memory ÷ data",
-    ]
+        meshes = apart(write_run, path, *((100, 60) if setup.tiny else (1, SCANS)))
+        n_scans, size = nib.load(path).shape
+        jobs = {(f"{RANDOMISED}, in memory", ""): Job(partial(_fitting, "PCA", path, meshes))}
+        for name, checkout in setup.checkouts.items():
+            job = Job(partial(_fitting, "CovNet", path, meshes), checkout)
+            jobs["`CovNet()`, from the file", name] = job
+        pca, *_ = (timings := take_turns(jobs, 3, 25)).values()
+    header = [f"{size:,} locations × {n_scans:,} scans", "checkout", "seconds", "÷ PCA's"]
     rows = [
-        [name, f"{median(seconds):.1f}", spread(seconds / found[:, 0, 0]), f"{max(memory):.1f}"]
-        for name, (seconds, memory) in zip(methods, found.transpose(1, 2, 0), strict=True)
+        [*name, f"{t.median:.1f}", ratio(t, pca), f"{t.memory / (4 * size * n_scans):.1f}"]
+        for name, t in timings.items()
     ]
-    return table(header, *rows)
+    return table([*header, "peak memory ÷ data"], *rows)
