@@ -169,6 +169,10 @@ def _parser() -> argparse.ArgumentParser:
     ends: _Options = {"type": _bound, "nargs": 2, "metavar": ("LOW", "HIGH")}
     fill.add_argument("--valid-range", **ends, help="limits for the fills; none is an open end")
     fill.add_argument("--max-gap", metavar="LENGTH", help="leave longer gaps: steps, or such as 6h")
+    fill.add_argument(
+        "--window", type=_count, metavar="N", help="fields at a time (as fit in memory)"
+    )
+    fill.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
     _add_input_options(fill)
     _add_anomaly_options(fill)
     _add_model_options(fill)

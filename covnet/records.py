@@ -12,9 +12,12 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from ._analysis.filled import Filled, Length, check_options
+from ._analysis.windowed import fill_in_windows, for_dask
 from ._checks import quietly
 from ._io import formats, results
+from ._io.covariates import with_covariates
 from ._io.interface import Source
+from .domain import Fields
 from .estimator import CovNet
 
 # %% ../nbs/prediction/59_fill.ipynb #10626a7a
@@ -25,6 +28,7 @@ def fill(
     link: str = "auto",
     valid_range: results.Ranges = None,
     max_gap: Length | None = None,
+    window: int | None = None,
     **options: Any,
 ) -> Filled:
     """Fill the gaps of a record, and say how well.
@@ -41,6 +45,9 @@ def fill(
         Limits for the fills; either may be None. The default is what the data declare.
     max_gap : int or duration, optional
         Longer gaps stay empty. A number counts time steps, and text such as "6h" is a duration.
+    window : int, optional
+        For a record that Dask holds, or a NetCDF or Zarr file: the fields to fill at a time. The
+        default is what memory allows. A record of more than four windows has lazy results.
     **options
         Arguments of `CovNet`, such as `time`, and of its `fit`, such as `mask` and `where`. Beside
         `model`, only `where` and `verbose` apply.
@@ -50,13 +57,20 @@ def fill(
     Filled
         With `values`, `std`, `filled`, `quantile`, `sample`, `validation` and `model`.
     """
+    lazy = for_dask(X, window)
     if model is None:
         reading = {
             name: options.pop(name) for name in signature(CovNet.fit).parameters if name in options
         }
         model = CovNet(link=link, **options)
+        own = {name: reading[name] for name in reading.keys() - {"y", "covariates"}}
+
+        def read() -> Fields:
+            return with_covariates(formats.as_fields(X, **own), reading.get("covariates"), X)
+
+        if lazy and (result := fill_in_windows(X, model, read, window, valid_range, max_gap)):
+            return result
         if valid_range is not None or max_gap is not None:  # a mistake should show before the fit
-            own = {name: reading[name] for name in reading.keys() - {"y", "covariates"}}
             with quietly():
                 check_options(formats.as_fields(X, **own), valid_range, max_gap)
         return Filled(model.fit(X, **reading), X, valid_range, max_gap)
@@ -68,4 +82,6 @@ def fill(
         raise ValueError(
             f"{', '.join(unused)} would have no effect on a fitted model. Leave out model=."
         )
-    return Filled(model, X, valid_range, max_gap, **later)
+    given = window, valid_range, max_gap, later.get("where")
+    result = fill_in_windows(X, model, None, *given) if lazy else None
+    return result or Filled(model, X, valid_range, max_gap, **later)

@@ -1,6 +1,7 @@
 """Filling records: every form of input, saved models, mistakes and the command."""
 
 import json
+import pickle
 from pathlib import Path
 
 import dask.array as da
@@ -140,6 +141,11 @@ def test_every_result_has_the_form_and_the_units_of_the_input(form):
     assert_allclose([rms(std[GAPS]), rms((draw - values)[GAPS]), stated], error, rtol=0.45)
     assert_allclose(high - low, 2 * 1.96 * std, rtol=0.02)
     assert_allclose(plain(result.model.impute(X)), values)
+
+    copy = pickle.loads(pickle.dumps(result))
+    assert_array_equal(plain(copy.quantile(0.025)), low)
+    again = copy.sample(2, random_state=0)
+    assert_allclose(plain(again.isel(draw=1) if form == "Dataset" else again[1]), draw)
 
     short = fill(X, model=result.model, max_gap=5)
     assert_allclose(plain(short.values), np.where(LONG, np.nan, values))

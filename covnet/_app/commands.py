@@ -15,8 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import datasets, kernels, records
-from .._analysis.filled import check_options
+from .. import datasets, kernels
+from .._analysis.filled import Filled, check_options
+from .._analysis.windowed import Windowed, fill_in_windows, for_dask
 from . import bold_options, gridding
 from .bold_options import Options
 from .further_results import further_results
@@ -30,11 +31,13 @@ from covnet._app.result_files import (
     write_fit,
 )
 from .._base.optional import require
-from .._base.tasks import cluster
+from .._base.tasks import cluster, shows_progress
 from .._io import results
+from .._io.atomic import scratch_folder
 from .._io.brain.regions import read_atlas
 from .._io.formats import as_fields, check_copy, file_format
 from .._io.interface import Source, expand
+from .._io.xarray.netcdf import lazily
 from .._steps import chain
 from ..climate import load_anomalies
 from ..domain import Fields, grid_domain
@@ -158,7 +161,33 @@ def fit(options: Options) -> str:
         title = f"CovNet of {first.name}" + (f" and {n_more} more" if n_more else "")
         return _analyse(fields, options, title, _describe(options, fields), stage)
 
-# %% ../../nbs/internals/app/305_commands.ipynb #bfebc903
+# %% ../../nbs/internals/app/305_commands.ipynb #28138bd3
+def _filled(source: Path, options: Options, targets: list[Path], stage: Path) -> Filled:
+    """The result. Whatever would keep it from being written shows before the work begins."""
+    limits = _pick(options, ["valid_range", "max_gap"])
+    if saved := "model" in options:
+        fitting = {*_READING, *_ANOMALIES, *CovNet().get_params()} - {"verbose", "where"}
+        _refuse(options, fitting, "with --model")
+        limits |= _pick(options, ["where"])
+    model, window = load(options["model"]) if saved else _estimator(options), options.get("window")
+
+    def read() -> Fields:
+        check_options(fields := _plain_or_anomalies(source, options), **limits)
+        try_copies(source, fields.domain, targets, stage)
+        return fields
+
+    lazy = for_dask(source, window, "scheduler" in options)
+    if saved:
+        with lazily(lazy):
+            try_copies(source, model.domain_, targets, stage)
+    if lazy and (
+        found := fill_in_windows(source, model, None if saved else read, window, **limits)
+    ):
+        return found
+    model = model if saved else model.fit(read())
+    return Filled(model, source, verbose=options.get("verbose", "auto"), **limits)
+
+
 def fill(options: Options) -> str:
     options = _resolved(options)
     if isinstance(source := options["input"], list):
@@ -171,22 +200,19 @@ def fill(options: Options) -> str:
             output.with_name(re.sub(ending, r"_std\g<0>", output.name, count=1, flags=re.I))
         )
     spare_inputs(targets, _files(options))
-    limits = _pick(options, ["valid_range", "max_gap"])
-    with staged(output.parent, _files(options)) as stage:
-        if "model" in options:
-            fitting = {*_READING, *_ANOMALIES, *CovNet().get_params()} - {"verbose", "where"}
-            _refuse(options, fitting, "with --model")
-            model, limits = load(options["model"]), limits | _pick(options, ["where"])
-            try_copies(source, model.domain_, targets, stage)
+    with (
+        staged(output.parent, _files(options)) as stage,
+        cluster(options.get("scheduler")),
+        scratch_folder(stage) as spool,
+    ):
+        result = _filled(source, options, targets, stage)
+        if isinstance(result, Windowed):
+            shown = shows_progress(options.get("verbose", "auto"))
+            filled = result.spooled(spool, "std" in options, shown)
         else:
-            fields = _plain_or_anomalies(source, options)
-            check_options(fields, **limits)
-            try_copies(source, fields.domain, targets, stage)
-            model = _estimator(options).fit(fields)
-        result = records.fill(source, model=model, verbose=options.get("verbose", "auto"), **limits)
-        filled = [result.values, result.std] if "std" in options else [result.values]
+            filled = [result.values, result.std] if "std" in options else [result.values]
         said = f"{result}\n" if options.get("verbose", True) else ""
-        write_copies(filled, source, model.domain_, targets, stage)
+        write_copies(filled, source, result.model.domain_, targets, stage)
     return f"{said}Wrote {' and '.join(map(str, targets))}"
 
 # %% ../../nbs/internals/app/305_commands.ipynb #d61e15c4

@@ -30,6 +30,7 @@ from .._io.formats import format_of, lay_out
 from .._io.interface import Source
 from .._io.results import save_modes
 from .._io.tables.delimited import as_text
+from .._io.xarray.netcdf_copy import slabs
 from ..domain import Domain
 from ..estimator import CovNet
 
@@ -49,7 +50,8 @@ def _read_netcdf(path: Path) -> None:
         for group in (groups := [file]):
             groups += group.groups.values()
             for variable in group.variables.values():
-                variable[...]
+                for slab in slabs(variable):
+                    variable[slab or ...]
 
 
 def _read_back(path: Path) -> None:
@@ -222,7 +224,7 @@ def try_copies(source: Path, domain: Domain, targets: Sequence[Path], stage: Pat
     """Raise now what `write_copies` would raise."""
     layout = lay_out(source, domain)
     with scratch_folder(stage) as trial:
-        data = layout.put(np.zeros(layout.fields.values.shape), True)
+        data = layout.put(np.zeros_like(layout.fields.values), True)
         write_copies([data] * len(targets), source, domain, targets, trial)
         for path in trial.iterdir():
             _check(path)

@@ -16,13 +16,14 @@ import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.optional import Values, is_instance
+from .._base.optional import Values, is_instance, require
 from .._steps.chain import Step, steps_of
 from .._steps.runs import Run
 from ..domain import Domain, Fields, check_memory
@@ -193,7 +194,7 @@ class Layout(NamedTuple):
     """How some input lies on a domain."""
 
     fields: Fields
-    put: Callable[[np.ndarray, bool], Any]
+    put: Callable[..., Any]
     runs: Sequence[Run] = ()  # a description of each, if the input is raw scans
     raw: bool = True  # or already in the model's units, if those are anomalies or scaled
 
@@ -201,6 +202,15 @@ class Layout(NamedTuple):
     def steps(self) -> list[Step]:
         """What lies between the input's units and the model's."""
         return steps_of(self.fields.domain, self.runs) if self.raw else []
+
+
+def _placed(
+    flat: np.ndarray, values: np.ndarray, columns: np.ndarray, gaps_only: bool
+) -> np.ndarray:
+    new = np.array(flat) if gaps_only else np.full(flat.shape, np.nan, flat.dtype)
+    old = new[:, columns[present := columns >= 0]]
+    new[:, columns[present]] = np.where(np.isnan(old), values[:, present], old)
+    return new
 
 
 def from_columns(
@@ -212,11 +222,14 @@ def from_columns(
 ) -> Layout:
     """The layout of a matrix (N, M), given each location's column and the input's own form."""
 
-    def put(values: np.ndarray, gaps_only: bool) -> object:
-        new = np.array(flat) if gaps_only else np.full(flat.shape, np.nan, flat.dtype)
-        old = new[:, columns[present := columns >= 0]]
-        new[:, columns[present]] = np.where(np.isnan(old), values[:, present], old)
-        return rebuild(new)
+    def put(values: Values, gaps_only: bool) -> object:
+        place = partial(_placed, columns=columns, gaps_only=gaps_only)
+        if isinstance(values, np.ndarray):
+            return rebuild(place(np.asarray(flat), values))
+        # Values that Dask holds give a result that it holds, in their chunks of whole fields.
+        da, chunks = require("dask.array"), (values.chunks[0], flat.shape[1:])
+        old = da.rechunk(flat, chunks) if gaps_only else da.empty_like(flat, chunks=chunks)
+        return rebuild(da.map_blocks(place, old, values.rechunk({1: -1}), meta=old._meta))
 
     return Layout(Fields(gather(flat, columns), domain, labels), put)
 

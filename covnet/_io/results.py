@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base.optional import is_instance, require
+from .._base.optional import Values, is_instance, require
 from .formats import format_behind, lay_out, reader_for
 from .interface import Layout, Source, arrays_in, floats
 from .xarray.dataarray import as_spread
@@ -70,13 +70,14 @@ def save_modes(domain: Domain, modes: np.ndarray, stem: Path) -> None:
     format_behind(domain).output.save(unmask(domain, modes), stem)
 
 # %% ../../nbs/internals/io/210_results.ipynb #32dc3b5f
+_DASK = "dask.array.Array"  # a lazy result stays lazy
 Range: TypeAlias = tuple[float | None, float | None]
 Ranges: TypeAlias = Range | Mapping[str, Range] | None
 
 
-def in_units(layout: Layout, values: ArrayLike, spread: bool = False) -> np.ndarray:
+def in_units(layout: Layout, values: Any, spread: bool = False) -> np.ndarray:
     """Values or spreads (..., N, D) for the fields of a layout, with every step undone."""
-    values = np.atleast_2d(np.asarray(values, float))
+    values = values if is_instance(values, _DASK) else np.atleast_2d(np.asarray(values, float))
     if values.shape[-2:] != (shape := layout.fields.values.shape):
         raise ValueError(f"The values have shape {values.shape}, but the data need {shape}.")
     return chain.undo(layout.steps, values, layout.fields, spread)
@@ -101,7 +102,7 @@ def limits(layout: Layout, given: Ranges) -> tuple[np.ndarray, np.ndarray]:
 
 
 def put_values(
-    X: Source, layout: Layout, values: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
+    X: Source, layout: Layout, values: Values, bounds: tuple[np.ndarray, np.ndarray]
 ) -> Any:
     """`refill`, given the layout of `X` and its `limits`."""
     values, (low, high) = in_units(layout, values), bounds
@@ -111,7 +112,7 @@ def put_values(
     return filled
 
 
-def put_spread(layout: Layout, values: np.ndarray) -> Any:
+def put_spread(layout: Layout, values: Values) -> Any:
     """`like`, given the layout."""
     spread = layout.put(in_units(layout, values, spread=True), False)
     for part in arrays_in(spread):
@@ -119,7 +120,7 @@ def put_spread(layout: Layout, values: np.ndarray) -> Any:
     return spread
 
 
-def put_mask(layout: Layout, mask: np.ndarray) -> Any:
+def put_mask(layout: Layout, mask: Values) -> Any:
     """A mask (N, D) in the form of the input: true and false, or 1 and 0 where that cannot be."""
     result = layout.put(mask.astype(float), False)
     if isinstance(result, pd.DataFrame):  # only the columns of values differ between the two
@@ -129,11 +130,7 @@ def put_mask(layout: Layout, mask: np.ndarray) -> Any:
         ):
             result.isetitem(j, result.iloc[:, j] == 1)
         return result
-    if (
-        isinstance(result, np.ndarray)
-        or is_instance(result, "dask.array.Array")
-        or arrays_in(result)
-    ):
+    if isinstance(result, np.ndarray) or is_instance(result, _DASK) or arrays_in(result):
         result = result == 1
     for part in arrays_in(result):
         part.attrs = {}
@@ -161,7 +158,8 @@ def stacked(parts: list, name: str, labels: ArrayLike, domain: Domain) -> Any:
         return require("xarray").concat(
             parts, pd.Index(np.ravel(labels), name=name), names, "minimal", "override"
         )
-    return np.stack(parts) if isinstance(parts[0], np.ndarray) else parts
+    plain = isinstance(parts[0], np.ndarray) or is_instance(parts[0], _DASK)
+    return np.stack(parts) if plain else parts
 
 # %% ../../nbs/internals/io/210_results.ipynb #4e88488e
 def refill(

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
 
 # %% auto #0
-__all__ = ['ENGINES', 'opened', 'take', 'read', 'read_variable']
+__all__ = ['ENGINES', 'CHUNKABLE', 'lazily', 'opened', 'take', 'read', 'read_variable']
 
 # %% ../../../nbs/internals/io/xarray/244_netcdf.ipynb #5e0254dd
 def _decode_times(dataset: Dataset) -> Dataset:
@@ -100,6 +102,65 @@ ENGINES = {
     "GeoTIFF": ("rioxarray", _open_geotiff),
 }
 
+# %% ../../../nbs/internals/io/xarray/244_netcdf.ipynb #4e748674
+@contextmanager
+def _open_file(path: Path) -> Iterator[list[tuple[str, Dataset]]]:
+    library, open_file = ENGINES[kind := file_kind(path)]
+    require(library), require("xarray")
+    with NETCDF_LOCK, ExitStack() as stack:
+        with quietly(), reading(path, kind, Exception):
+            datasets = open_file(path, stack)
+        yield datasets
+
+# %% ../../../nbs/internals/io/xarray/244_netcdf.ipynb #5ba10478
+CHUNKABLE, _CHUNK = ("NetCDF", "Zarr"), 2**21  # values
+_lazy = ContextVar("lazy", default=False)
+
+
+@contextmanager
+def lazily(wanted: bool = True) -> Iterator[None]:
+    """Within this block, the records of files are left for Dask to read."""
+    token = _lazy.set(wanted)
+    try:
+        yield
+    finally:
+        _lazy.reset(token)
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    """A variable of a file, as an array that Dask can slice."""
+
+    path: Path
+    changed: int  # tells Dask a new file from the one that it replaced
+    prefix: str
+    name: Hashable
+    shape: tuple[int, ...]
+    ndim: int
+    dtype: np.dtype
+
+    def __getitem__(self, key: tuple) -> np.ndarray:
+        with _open_file(self.path) as datasets, reading(self.path, "a record", RuntimeError):
+            return dict(datasets)[self.prefix].variables[self.name][key].values
+
+
+def _chunked(dataset: Dataset, path: Path, prefix: str) -> Dataset:
+    file, chunked = (path.resolve(), path.stat().st_mtime_ns, prefix), {}
+    for name, data in dataset.reset_coords().items():
+        if data.ndim > 1 and data.size and data.dtype.kind in "iuf":
+            along = max(cf.sample_like(data) or data.dims[:1], key=data.sizes.__getitem__)
+            size = data.nbytes / data.sizes[along]
+            check_memory(size, f"A field of {name!r} {data.shape}", "Cut out a smaller region.")
+            length = max(_CHUNK * data.sizes[along] // data.size, 1)
+            chunks = [length if dim == along else -1 for dim in data.dims]
+            stored = _OnDisk(*file, name, data.shape, data.ndim, data.dtype)
+            empty = np.empty((0,) * data.ndim, data.dtype)
+            values = require("dask.array").from_array(stored, chunks, meta=empty, inline_array=True)
+            chunked[name] = data.variable.copy(data=values)
+    for name in dataset.variables.keys() - chunked:
+        dataset.variables[name].load()
+    return dataset.assign(chunked)
+
 # %% ../../../nbs/internals/io/xarray/244_netcdf.ipynb #07639c44
 @contextmanager
 def opened(source: Any) -> Iterator[list[tuple[str, Dataset]]]:
@@ -109,12 +170,12 @@ def opened(source: Any) -> Iterator[list[tuple[str, Dataset]]]:
     if not isinstance(source, Path):
         yield [("", source)] if hasattr(source, "data_vars") else list(_groups(source))
         return
-    library, open_file = ENGINES[kind := file_kind(source)]
-    require(library), require("xarray")
-    with NETCDF_LOCK, ExitStack() as stack:
-        with quietly(), reading(source, kind, Exception):
-            datasets = open_file(source, stack)
-        yield datasets
+    with _open_file(source) as datasets:
+        if not (_lazy.get() and file_kind(source) in CHUNKABLE):
+            yield datasets
+            return
+        datasets = [(prefix, _chunked(dataset, source, prefix)) for prefix, dataset in datasets]
+    yield datasets  # with the lock free for Dask's threads
 
 
 def _check_length(file: netCDF4.Dataset, size: int) -> None:
@@ -182,7 +243,7 @@ def take(dataset: Any, name: str | None, where: str | None = None) -> DataArray:
         remedy = 'Pass xarray.open_dataset(path, chunks="auto"), which is read a chunk at a time.'
         check_memory(data.nbytes, f"The variable {data.name!r} {data.shape}", remedy)
     companions, mapping = _companions(data, dataset), cf.described(data, "grid_mapping")
-    with NETCDF_LOCK:  # the values may still be in a file
+    with nullcontext() if data.chunks else NETCDF_LOCK:  # the values may still be in a file
         data = decode(data)
         if where is not None:
             trusted = holds(where, {**data.coords, **(dataset if name else {}), data.name: data})
@@ -219,7 +280,9 @@ def read(
             return take(cf.with_coordinates(dataset, name), name, where)
         old_dates = quietly("Ambiguous reference date")  # as in "since 1-1-1"
         with old_dates, reading(source, file_kind(source), RuntimeError):
-            data = take(cf.with_coordinates(dataset, name), name, where).load()
+            data = take(cf.with_coordinates(dataset, name), name, where)
+            for part in data.coords.values() if data.chunks else [data]:
+                part.load()
     for coord in data.coords.values():
         coord.attrs.pop("bounds", None)  # that variable stays behind
         coord.encoding.clear()  # xarray warns of old reference dates when it writes them

@@ -8,13 +8,16 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Container
+from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._base.optional import require
+from ..._base.optional import Values, require
 from ..._base.threads import NETCDF_LOCK
+from ..._checks import quietly
 from .. import interface as io
 from ..file_kinds import file_kind
 from . import cf, netcdf, times
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 # %% auto #0
-__all__ = ['to_netcdf', 'check_target', 'write']
+__all__ = ['slabs', 'to_netcdf', 'check_target', 'write']
 
 # %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #2ec9ee56
 _MEANINGS = "observed filled still_missing"
@@ -42,11 +45,11 @@ def _flag(data: DataArray, key: str, source: Path) -> tuple[str, DataArray]:
         name = f"{key}_fill_flag"
         while name in known and known[name].attrs.get("flag_meanings") != _MEANINGS:
             name += "_"
-        earlier = (known[name] == 1).compute() if name in known else None
+        earlier = known[name] == 1 if name in known else None
     observed = data.variable == times.as_stored(netcdf.read_variable(source, key)).variable
     if earlier is not None:
         observed &= ~earlier.any([dim for dim in earlier.dims if dim not in data.dims])
-    flag = data.copy(data=(~observed).values.astype("i1") + data.isnull().values)
+    flag = data.copy(data=(~observed).data.astype("i1") + data.isnull().data)
     flag.attrs = {"standard_name": "status_flag", "long_name": f"origin of {data.name}"}
     flag.attrs |= {"flag_values": np.arange(3, dtype="i1"), "flag_meanings": _MEANINGS}
     return name, flag.rename(name.rpartition("/")[2])
@@ -77,6 +80,7 @@ def _is_twin(name: object, dims: tuple, changed: dict[str, DataArray]) -> bool:
 
 # %% ../../../nbs/internals/io/xarray/248_netcdf_copy.ipynb #2548f3b1
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_SLAB = 2**23  # values
 
 
 def _create(
@@ -97,14 +101,34 @@ def _create(
     return new
 
 
-def _stored(old: netCDF4.Variable, data: DataArray) -> np.ndarray:
+def slabs(array: Values | netCDF4.Variable) -> list[tuple[slice, ...]]:
+    """Parts of an array that cover it, each small enough to be held."""
+    whole = tuple(map(slice, array.shape))
+    if array.size <= _SLAB:
+        return [whole]
+    axis = int(np.argmax(getattr(array, "numblocks", 0)))
+    size = array.shape[axis]
+    edges = [*range(0, size, max(_SLAB * size // array.size, 1)), size]
+    return [(*whole[:axis], slice(*ends), *whole[axis + 1 :]) for ends in pairwise(edges)]
+
+
+def _pour(values: Values | netCDF4.Variable, variable: netCDF4.Variable) -> None:
+    for slab in slabs(values):
+        part = values[slab or ...]
+        variable[slab or ...] = part if isinstance(part, str) else np.asarray(part)
+
+
+def _stored(old: netCDF4.Variable, data: DataArray) -> Values:
     """Values with the dimensions that their variable has in the file."""
-    shaped = data.variable.set_dims(dict(zip(old.dimensions, old.shape, strict=True))).values
+    shaped = data.variable.set_dims(dict(zip(old.dimensions, old.shape, strict=True))).data
     if "expver" not in old.dimensions:
         return shaped
     others = ("expver", *cf.sample_like(data))  # each time goes back to the version that had it
     space = tuple(i for i, dim in enumerate(old.dimensions) if dim not in others)
-    unused = np.ma.getmaskarray(np.ma.masked_invalid(old[...])).all(space, keepdims=True)
+    unused = np.ones([1 if i in space else n for i, n in enumerate(old.shape)], bool)
+    for slab in slabs(old):
+        own = tuple(slice(None) if i in space else part for i, part in enumerate(slab))
+        unused[own] &= np.ma.getmaskarray(np.ma.masked_invalid(old[slab])).all(space, keepdims=True)
     unused &= ~np.all(unused, old.dimensions.index("expver"), keepdims=True)
     return np.where(unused, np.nan, shaped)
 
@@ -133,10 +157,10 @@ def _replace(
     if marker is None or isinstance(marker, str):
         marker = attrs["_FillValue"] = np.nan
     shaped = np.where(np.isnan(shaped), np.ravel(marker)[0], shaped)
-    _create(old, group, old.name, dtype, attrs)[...] = shaped
+    _pour(shaped, _create(old, group, old.name, dtype, attrs))
     if flag is not None:
-        marks = np.nan_to_num(_stored(old, flag), nan=2)
-        _create(old, group, str(flag.name), np.dtype("i1"), flag.attrs)[...] = marks
+        marks = np.fmin(_stored(old, flag), 2)  # a version that was not used has NaN
+        _pour(marks, _create(old, group, str(flag.name), np.dtype("i1"), flag.attrs))
 
 
 def _copy_group(
@@ -163,7 +187,7 @@ def _copy_group(
             dtype = types.get(getattr(variable.datatype, "name", None)) or variable.dtype
             copy = _create(variable, new, name, dtype, attrs)
             if variable.size:
-                copy[...] = variable[...]
+                _pour(variable, copy)
     for name, group in old.groups.items():
         _copy_group(group, new.createGroup(name), changed, flags)
 
@@ -171,8 +195,11 @@ def _copy_group(
 def _copy(source: Path, path: Path, changed: dict[str, DataArray], flags: dict) -> None:
     library = require("netCDF4")
     with NETCDF_LOCK, library.Dataset(source) as old:
-        memory = 1 if old.data_model.startswith("NETCDF3") else None
-        new = library.Dataset(path, "w", format=old.data_model, memory=memory)
+        form = old.data_model
+        if form.startswith("NETCDF3") and any(part.chunks for part in changed.values()):
+            form = "NETCDF4"
+        memory = 1 if form.startswith("NETCDF3") else None
+        new = library.Dataset(path, "w", format=form, memory=memory)
         try:
             _copy_group(old, new, changed, flags)
         finally:
@@ -265,5 +292,10 @@ def write(
     if alone:
         for part in changed.values():
             part.attrs = {"long_name": f"standard deviation of {part.name}"} | part.attrs
-    flags = {} if alone else {key: _flag(part, key, source) for key, part in changed.items()}
-    (_copy if kind == "NetCDF" else _convert)(source, path, changed, flags)
+    with ExitStack() as stack:
+        if any(part.chunks for part in changed.values()):  # no other thread could get the lock
+            stack.enter_context(require("dask").config.set(scheduler="synchronous"))
+            stack.enter_context(quietly("Running on a single-machine scheduler"))
+            stack.enter_context(netcdf.lazily())
+        flags = {} if alone else {key: _flag(part, key, source) for key, part in changed.items()}
+        (_copy if kind == "NetCDF" else _convert)(source, path, changed, flags)
