@@ -54,8 +54,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 @one_blas_thread()
-def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+def in_parallel(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], worthwhile: bool = True
+) -> list[_Result]:
     """The function's results, in order. It should spend its time in NumPy."""
+    if not worthwhile:
+        return [function(item) for item in items]
     n_threads = getattr(sys.modules.get("torch"), "get_num_threads", lambda: 1)()
     tasks, stops = list(enumerate(items)), [None] * n_threads
     pending = deque([*tasks, *stops])  # a thread ends at the first None that it takes

@@ -18,6 +18,7 @@ from .calibration import Candidate, Variances, descending, measure
 from .folds import Folds, make_folds
 from .multiscale import fit_multiscale
 from .splits import Splits, neighbourhoods
+from .._gauss.neighbours import Neighbours
 from .._space.geometry import Chart, Lattice, make_chart, make_lattice
 from .._space.interpolation import Interpolator
 from .._space.metric import embed
@@ -43,6 +44,11 @@ class Space:
     def around(self) -> csr_array:
         """The matrix (D, D) that averages over each location's neighbours."""
         return neighbourhoods(self.embedding[0])
+
+    @cached_property
+    def near(self) -> Neighbours:
+        """The neighbours of those points."""
+        return Neighbours(self.embedding[0])
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         """The mean (D,) of each location's variable, in fields (N, D) with gaps."""

@@ -18,11 +18,20 @@ from . import dynamics, trial
 from .chain import Space
 from .first_guess import first_guess
 from .record_model import RecordModel
-from .rounds import Covariance, Record, Round, given_round, next_round, solve
+from covnet._fit.rounds import (
+    Covariance,
+    Record,
+    Round,
+    given_round,
+    next_round,
+    solve_again,
+    with_draw,
+)
 from .timeline import Timeline, gap_lengths
 from .tuning import Tuning
 from .._gauss.factors import EXACT
-from .._gauss.precision import Precision
+from .._gauss.precision import DENSE, Precision
+from .._gauss.smoother import TOLERANCE
 from .._steps.links import Link
 from ..domain import check_memory
 
@@ -36,6 +45,7 @@ class Filling(NamedTuple):
     freedom: float  #: of the errors' tails
     totals: np.ndarray  #: (7, D): what the trial measured at each location
     scores: Callable[[np.random.Generator], np.ndarray]  #: a joint draw (n,), as normal scores
+    correction: trial.Correction = trial.Correction()  #: what its error bars got
 
 
 def check_room(values: np.ndarray) -> None:
@@ -85,9 +95,7 @@ def _features(record: Record, last: Round, link: Link) -> np.ndarray:
     return np.column_stack(columns)
 
 # %% ../../nbs/prediction/57_filling.ipynb #b58d50bd
-def _posterior(
-    record: Record, last: Round, link: Link, doubt: np.ndarray | float
-) -> tuple[np.ndarray, ...]:
+def _posterior(last: Round, link: Link, doubt: np.ndarray | float) -> tuple[np.ndarray, ...]:
     """The results of `Link.merged` for the gaps, where the mean has the variance `doubt`."""
     assert last.smoother is not None
     missing = last.smoother.missing
@@ -95,6 +103,12 @@ def _posterior(
         last.filled[missing],
         last.smoother.variance * last.widening**2 + np.broadcast_to(doubt, missing.shape)[missing],
     )
+
+
+def _scores(last: Round, link: Link, deviation: np.ndarray) -> np.ndarray:
+    """The normal scores (n,) of a draw, given its deviation in each part of the record."""
+    mix = _posterior(last, link, 0.0)[2]
+    return (mix * deviation.reshape(mix.shape)).sum(axis=0)
 
 
 def _doubt(record: Record, last: Round, points: np.ndarray) -> np.ndarray:
@@ -138,7 +152,7 @@ class _Trial(NamedTuple):
     ) -> tuple[trial.Correction, np.ndarray]:
         """The correction, or the `usual` one if cells are too few, and the totals (7, D)."""
         tried, (t, at) = self.hidden[np.isnan(self.rest)], np.nonzero(self.hidden)
-        mean, std, _ = _posterior(record, last, link, doubt)
+        mean, std, _ = _posterior(last, link, doubt)
         weights, truth = trial.likeness(std[tried], std[~tried]), self.values[self.hidden]
         mean, std, features = mean[tried], std[tried], _features(record, last, link)[tried]
         guess = link.inverse(mean, at)
@@ -161,17 +175,16 @@ def _filling(
     doubt: np.ndarray | float,
     judged: tuple[trial.Correction, np.ndarray],
 ) -> Filling:
-    (correction, totals), smoother, widening = judged, last.smoother, last.widening
-    assert smoother is not None
-    mean, std, _ = _posterior(record, last, link, doubt)
-    mix = _posterior(record, last, link, 0.0)[2]
+    (correction, totals), (mean, std, _) = judged, _posterior(last, link, doubt)
+    kept = last._replace(covariance=None)  # the draws need none of the fit
 
     @one_blas_thread()
     def scores(rng: np.random.Generator) -> np.ndarray:
-        return (mix * (widening * smoother.deviation(rng)).reshape(mix.shape)).sum(axis=0)
+        assert kept.smoother is not None
+        return _scores(kept, link, kept.widening * kept.smoother.deviation(rng))
 
     std = std * correction(_features(record, last, link))
-    return Filling(link, mean, std, correction.freedom, totals, scores)
+    return Filling(link, mean, std, correction.freedom, totals, scores, correction)
 
 # %% ../../nbs/prediction/57_filling.ipynb #ed8da89c
 def _start(
@@ -190,41 +203,60 @@ def _merit(attempt: _Trial, link: Link, record: Record, last: Round) -> float:
     report = trial.summarise(totals, np.ones(len(link.low)))
     return -report["rmse"] * report["crps"]
 
-# %% ../../nbs/prediction/57_filling.ipynb #3aa5d973
+# %% ../../nbs/prediction/57_filling.ipynb #d433ab73
 _WHITE_ROUNDS, _LOCAL_ROUNDS = 20, 4
 _WHITE_GAIN, _LOCAL_GAIN = 0.985, 0.95  # a round must leave less than this share of the error
+_CLEAR_GAIN = 0.9  # and the first round of either kind, of what it started from
 _TUNINGS = 2  # later rounds keep the last tuning; a large domain, which gains little, has none
+_Step = Callable[[Round, bool | Tuning], Round]
 
 
-def _settle(
-    step: Callable[[Round, bool | Tuning], Round],
-    error: Callable[[Round], float],
-    guess: Round,
-    first: Round,
-    residual: str,
-) -> Round:
-    """The best round, given the first guess and the first round."""
+def _lasting(last: Round) -> bool:
+    return last.smoother is not None and last.smoother.lasting
+
+
+def _white_rounds(step: _Step, error: Callable[[Round], float], first: Round) -> Round:
     best, previous = step(first, False), error(first)
     for _ in range(_WHITE_ROUNDS):
         if error(best) >= _WHITE_GAIN * previous:
             break
         best, previous = min(step(best, False), best, key=error), error(best)
-    if residual == "white":
-        return best
-    share = error(best) ** 2 / (error(best) ** 2 + error(guess) ** 2 or 1)
-    filled, drawn = (share * guess.filled + (1 - share) * part for part in best[:2])
-    local = step(best._replace(filled=filled, drawn=drawn), True)
-    previous = error(best) / _LOCAL_GAIN
+    return best
+
+
+def _local_rounds(
+    step: _Step, error: Callable[[Round], float], guess: Round, white: Round
+) -> Round:
+    share = error(white) ** 2 / (error(white) ** 2 + error(guess) ** 2 or 1)
+    filled, drawn = (share * guess.filled + (1 - share) * part for part in white[:2])
+    best = step(white._replace(filled=filled, drawn=drawn), True)
+    cheap = guess.filled.shape[1] <= DENSE  # then any gain is worth another round
+    needed = error(white) if cheap else _CLEAR_GAIN * min(error(white), error(guess))
     for number in range(1, _LOCAL_ROUNDS if guess.filled.shape[1] <= EXACT else _TUNINGS):
-        if not local.tuning or error(local) >= _LOCAL_GAIN * previous:
+        if not best.tuning or error(best) >= needed or _lasting(best):
             break
-        local, previous = (
-            min(step(local, number < _TUNINGS or local.tuning), local, key=error),
-            error(local),
-        )
-    return local if residual == "local" else min(local, best, key=error)
+        needed = _LOCAL_GAIN * error(best)
+        best = min(step(best, number < _TUNINGS or best.tuning), best, key=error)
+    return best
+
+
+def _settle(
+    step: _Step, error: Callable[[Round], float], guess: Round, first: Round, residual: str
+) -> Round:
+    """The best round, given the first guess and the first round."""
+    if residual == "white":
+        return _white_rounds(step, error, first)
+    promising = error(first) < _CLEAR_GAIN * error(guess)
+    white = _white_rounds(step, error, first) if promising else first
+    local = _local_rounds(step, error, guess, white)
+    if residual == "local" or local.tuning and error(local) < error(white):
+        return local
+    return min(local, white if promising else _white_rounds(step, error, first), key=error)
 
 # %% ../../nbs/prediction/57_filling.ipynb #e8506f34
+_FEW_HIDDEN = 0.01  # of the record
+
+
 @one_blas_thread()
 def learn(
     values: np.ndarray,
@@ -255,18 +287,25 @@ def learn(
         del guess, first
         judged = attempt.judge(record, best, link, _doubt(record, best, points), trial.Correction())
         progress.update()
-        last = next_round(whole, best, rng, best.tuning or False)
+        if _lasting(best) or attempt.hidden.mean() < _FEW_HIDDEN:
+            last = with_draw(whole, solve_again(whole, best, tried), rng)
+        else:
+            last = next_round(whole, best, rng, best.tuning or False, False, None, TOLERANCE)
     assert last.covariance and last.smoother and last.coefficients is not None
-    assert best.covariance is not None
-    modes = best.covariance.whole()[1]  # the last round's memory is of the modes of the one before
+    assert last.leading is not None
     doubt, missing = _doubt(whole, last, points), last.smoother.missing
     model = RecordModel(
-        *(link, last.coefficients, last.covariance.whole()[0], modes, last.smoother.filter.memory),
+        *(
+            link,
+            last.coefficients,
+            last.covariance.whole(),
+            last.leading,
+            last.smoother.filter.memory,
+        ),
         *(dynamics.count_harmonics(timeline), timeline.step * bool(timeline.year)),
         *(doubt.mean(axis=0), judged[0]),
     )
-    mix = _posterior(whole, last, link, 0.0)[2]
-    scores = (mix * (last.drawn - last.filled)[missing].reshape(mix.shape)).sum(axis=0)
+    scores = _scores(last, link, (last.drawn - last.filled)[missing])
     return _filling(whole, last, link, doubt, judged), model, scores
 
 # %% ../../nbs/prediction/57_filling.ipynb #5067d3e2
@@ -294,8 +333,8 @@ def fill_with(
     record, whole = (
         _record(part, timeline, link, counts, space) for part in (attempt.rest, values)
     )
-    every, known = np.arange(len(record.values)), lambda: (model.sites, model.modes)
-    covariance = Covariance([every], [Precision(model.sites)], [model.modes], known)
+    every, known = np.arange(len(record.values)), (lambda: model.sites, model.modes)
+    covariance = Covariance([every], [Precision(model.sites, space.near)], [model.modes], *known)
     guess = np.repeat(model.coefficients[:, 0], len(values), axis=0)
     last, given = Round(guess, guess), (covariance, model.coefficients, model.memory)
     with tqdm(total=4, desc="Gaps", unit=" rounds", disable=not verbose, leave=False) as progress:
@@ -304,7 +343,5 @@ def fill_with(
             progress.update()
         judged = attempt.judge(record, last, link, model.mean_variance, model.correction)
         tried = np.resize(attempt.hidden.any(axis=1), len(every))
-        assert last.smoother and last.covariance and last.coefficients is not None
-        found = last.coefficients, last.smoother.filter, last.smoother.scales, last.covariance
-        last = solve(whole, last, *found, fresh=tried)
+        last = solve_again(whole, last, tried)
     return _filling(whole, last, link, model.mean_variance, judged)

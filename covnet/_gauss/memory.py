@@ -70,15 +70,15 @@ class Filter:
         self.memory, self.taps = memory, taps * np.sqrt(memory.shares[:, None] / shares)[..., None]
         size, pairs = len(lags), zip(groups, modes, strict=True) if len(memory.numbers) else ()
         diagonals = [self.taps[0, lag:, lag] for lag in range(min(3, size))]
-        self._band = diags_array(diagonals, offsets=-np.arange(len(diagonals)), format="csr")
-        self._band.eliminate_zeros()
+        self.rest = diags_array(diagonals, offsets=-np.arange(len(diagonals)), format="csr")
+        self.rest.eliminate_zeros()
         self._extra = (self.taps[1:] - self.taps[0]).T
         self.parts = [(rows, every[:, memory.numbers]) for rows, every in pairs]
         self._duals = [part * np.reshape(weights, (-1, 1)) for _, part in self.parts]
         self.remembers = bool(self.taps[0, :, 1:].any())
 
     def __call__(self, record: np.ndarray) -> np.ndarray:
-        result = self._band @ record
+        result = self.rest @ record
         for (rows, modes), duals in zip(self.parts, self._duals, strict=True):
             scores = record @ duals
             earlier = (
@@ -90,7 +90,7 @@ class Filter:
 
     def transposed(self, innovations: np.ndarray) -> np.ndarray:
         """The transpose of the map, applied to an array (M, D)."""
-        result = self._band.T @ innovations
+        result = self.rest.T @ innovations
         for (rows, modes), duals in zip(self.parts, self._duals, strict=True):
             scores, total = innovations[rows] @ modes, np.zeros((len(result), modes.shape[1]))
             for lag, extra in enumerate(self._extra):
