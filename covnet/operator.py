@@ -6,7 +6,7 @@
 __all__ = ['as_locations', 'evaluate', 'Operator', 'kernel_values', 'box_eigensystem', 'apply_threshold']
 
 # %% ../nbs/method/25_operator.ipynb #3c426ee2
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -117,7 +117,7 @@ class Operator:
     noise: float = 0.0
     mean_coefficients: Tensor | None = None
     local: Residual | None = None
-    fills: dict[str, np.ndarray] = field(default_factory=dict)
+    fills: Mapping[str, np.ndarray] = field(default_factory=dict)
     common: float = 0.0
     kriged: bool = False
     modes: np.ndarray | None = None

@@ -6,6 +6,7 @@
 __all__ = ['Arrays', 'RecordModel', 'borrowed', 'as_arrays', 'stored_model', 'remember', 'recall']
 
 # %% ../../nbs/internals/fit/188_record_model.ipynb #adefd2a3
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ def _check(model: RecordModel, arrays: Arrays, size: int) -> None:
 
 def stored_model(operator: Operator) -> RecordModel | None:
     """The model of a record that an operator holds, if it has one."""
-    if not (arrays := operator.fills).keys() - {"marks", "values", "std"}:
+    if not (arrays := dict(operator.fills)).keys() - {"marks", "values", "std"}:
         return None
 
     def part(name: str, keys: tuple[str, ...]) -> list:
@@ -143,7 +144,7 @@ _SAME = 1e-4  # between marks, in standard deviations of the data
 
 
 def recall(
-    fills: Arrays, values: np.ndarray, timeline: Timeline, sites: Sites
+    fills: Mapping[str, np.ndarray], values: np.ndarray, timeline: Timeline, sites: Sites
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the standard deviation (n,) of the gaps in a record; NaN where it is new."""
     counts = np.isnan(values).sum(axis=1)

@@ -20,6 +20,7 @@ from .fast_solver import fit_profile
 from .folds import Folds, make_folds
 from .gaps import Completed, complete_fields, with_shortfall
 from .independence import count_rounds, find_removed, independent_fields, make_sketch
+from .isolated_gaps import Bridged, bridge
 from .multiscale import fit_multiscale, pca_spectra
 from .outliers import describe_outliers, describe_scales
 from .paper_solver import fit_paper
@@ -57,7 +58,7 @@ class _Data(NamedTuple):
     drawn: Any  # (n, D), with random draws in the gaps: for variances. None if the folds serve
     total_variance: float
     has_gaps: bool
-    completed: Completed | None
+    completed: Completed | Bridged | None
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #08e3bb88
 def _asks_for_record(fields: Fields, settings: Settings) -> bool:
@@ -75,22 +76,25 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         make_sketch(fields.values, weights, fields.glance),
     )
     predicted, drawn, completed = fields.values, fields.values, None
-    if (has_gaps := bool(np.isnan(sketch.mean).any())) or _asks_for_record(fields, settings):
+    has_gaps, asked = bool(np.isnan(sketch.mean).any()), _asks_for_record(fields, settings)
+    if has_gaps or asked:
         fields = replace(fields, values=_in_memory(fields.values, "The model of a record"))
-        completed = complete_fields(fields, space, settings, rng.spawn(1)[0])
+        given = fields, space, settings, rng.spawn(1)[0]
+        completed = (None if asked else bridge(*given)) or complete_fields(*given)
         fields, predicted, drawn = completed[:3]
         sketch = make_sketch(predicted, weights)
-    total = float(drawn.var(axis=0, dtype=float) @ weights) if has_gaps else 0.0
+    apart = has_gaps and drawn is not predicted
+    total = float(drawn.var(axis=0, dtype=float) @ weights) if apart else 0.0
     if removed := find_removed(sketch, fields.removed) if settings.decorrelate else ():
         predicted = independent_fields(predicted, sketch, removed)
-        drawn = independent_fields(drawn, sketch, removed) if has_gaps else predicted
+        drawn = independent_fields(drawn, sketch, removed) if apart else predicted
     folds = make_folds(
         *(predicted, weights, max(_FOLD_ROWS, settings.n_basis or 0), settings.device),
         rounds=count_rounds(sketch, len(predicted)),
         known_mean=sketch.mean if removed else None,
         copy=False,
     )
-    drawn = drawn if has_gaps or folds.error else None
+    drawn = drawn if apart or folds.error else None
     n_removed = len(fields.values) - len(predicted)
     total, outliers = total or folds.scale**2, describe_outliers(sketch, fields.labels)
     outliers += describe_scales(folds, fields.domain)
@@ -318,7 +322,11 @@ def _tune_residual(
     values = data.predicted if data.drawn is None else data.drawn
     variances = operator.eigenvalues / folds.scale**2, operator.residual_values / folds.scale**2
     splits = chain.splits(values, operator.embedding, variances)
-    gappy = data.fields.values if data.has_gaps and not data.removed else None
+    gappy = (
+        data.fields.values
+        if data.has_gaps and data.drawn is not None and not data.removed
+        else None
+    )
     return tune(splits, gappy), splits.whole
 
 # %% ../../nbs/beyond/37_whole_fit.ipynb #052c6171

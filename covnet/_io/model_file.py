@@ -228,7 +228,7 @@ def _check(operator: Operator) -> None:
     if operator.local:
         _check_local(operator.local, len(domain.index))
     if operator.fills:
-        _check_fills(operator.fills)
+        _check_fills(dict(operator.fills))
     first = domain.locations[:1]
     numbers = [np.array([operator.noise, operator.common]), domain.scales, operator.loadings(first)]
     numbers += [] if operator.mean_coefficients is None else [operator.mean(first)]
