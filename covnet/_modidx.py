@@ -789,8 +789,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'covnet._fit.multiscale': { 'covnet._fit.multiscale._Scale': ('beyond/multiscale.html#_scale', 'covnet/_fit/multiscale.py'),
                                         'covnet._fit.multiscale._Scale.__init__': ( 'beyond/multiscale.html#_scale.__init__',
                                                                                     'covnet/_fit/multiscale.py'),
-                                        'covnet._fit.multiscale._at_scale': ( 'beyond/multiscale.html#_at_scale',
-                                                                              'covnet/_fit/multiscale.py'),
                                         'covnet._fit.multiscale._choose': ('beyond/multiscale.html#_choose', 'covnet/_fit/multiscale.py'),
                                         'covnet._fit.multiscale._climb': ('beyond/multiscale.html#_climb', 'covnet/_fit/multiscale.py'),
                                         'covnet._fit.multiscale._coefficients': ( 'beyond/multiscale.html#_coefficients',

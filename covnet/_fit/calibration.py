@@ -178,6 +178,9 @@ def noise_shares(components: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
     return leverage.astype(float), weights * np.einsum("kd,kd->d", components, components)
 
 # %% ../../nbs/beyond/32_calibration.ipynb #3dfbdeea
+_TOGETHER = 2**22  # values in a split's components, if all five are to fit in a worker's memory
+
+
 def measure(
     values: Values | None,
     weights: np.ndarray,
@@ -199,11 +202,13 @@ def measure(
             plans.append(plan_sums(*about, functions, weights))
         else:
             plans.append(plan_sums(values[part], folds.means[-1], folds.scale, functions, weights))
+        if functions.size > _TOGETHER:
+            plans = one_pass(plans)
         share = folds.sizes[split] / folds.n_fields if held_out else 1.0
         by_component, by_location = noise_shares(functions, weights)
         leverage.append(share * by_component)
         reach += share * by_location
-        del functions  # in memory, two splits' components need not exist together
+        del functions  # two splits' components need not be in memory together
     sums = [np.split(part / folds.n_fields, [-len(weights)]) for part in one_pass(plans)]
     along, left = [part[0] for part in sums], np.sum([part[1] for part in sums], axis=0)
     rank = max(map(len, along))

@@ -111,13 +111,8 @@ class Chain:
         )
 
 
-def multiscale_chain(
-    smooth: np.ndarray, drawn: np.ndarray, space: Space, smoothing: float | None = None
-) -> Chain:
-    """The chain of a multiscale basis that is fitted to fields (N, D) and measured on others.
-
-    An earlier candidate's `smoothing` spares the search for one.
-    """
+def multiscale_chain(smooth: np.ndarray, drawn: np.ndarray, space: Space) -> Chain:
+    """The chain of a multiscale basis that is fitted to fields (N, D) and measured on others."""
     folds = make_folds(smooth, space.weights)
-    candidate = fit_multiscale(folds, space.lattice, space.interpolator, smoothing=smoothing)[0]
+    candidate = fit_multiscale(folds, space.lattice, space.interpolator)[0]
     return Chain(folds, candidate, drawn, space)

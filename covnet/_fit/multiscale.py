@@ -155,23 +155,6 @@ def _promising(folds: Folds, rows: Rows, lattice: Lattice, scale: _Scale) -> boo
     return wider.merit(rank) > scale.spectra.first(1).merit(rank)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #1b6f796b
-def _at_scale(
-    folds: Folds,
-    pca: _Scale,
-    rows: Rows,
-    lattice: Lattice,
-    n_basis: int | None,
-    pair: tuple[float, float],
-) -> tuple[_Scale, Rows]:
-    """This bandwidth and strength, with the rows at that scale, unless plain PCA is better."""
-    if not pair[1]:
-        return pca, rows
-    smoothed = smooth(rows, lattice, pair[0], _empty(folds.weights, *rows.shape), pair[1])
-    products, rank = _products(folds, smoothed, rows), max(n_basis or 0, MAX_RANK)
-    scale = _Scale(folds, pair, products, rank, len(folds.slices))
-    return (scale, smoothed) if _climb([pca, scale], n_basis) is scale else (pca, rows)
-
-
 def _choose(
     folds: Folds, pca: _Scale, rows: Rows, lattice: Lattice, n_basis: int | None, verbose: bool
 ) -> tuple[_Scale, Rows]:
@@ -195,9 +178,12 @@ def _choose(
         for part in (slice(i, i + step) for i in range(0, len(rows) * (best.strength < 1), step)):
             smoothed[part].lerp_(torch.from_numpy(source[part, :]).to(smoothed), 1 - best.strength)
         return best, smoothed
-    pair = best.bandwidth, best.strength
-    del best, means  # and the thinned rows with them
-    return _at_scale(folds, pca, rows, lattice, n_basis, pair)
+    bandwidth, strength = best.bandwidth, best.strength
+    del best  # and the thinned rows with it
+    smoothed = means(bandwidth, strength=strength)
+    products = _products(folds, smoothed, rows)
+    best = _Scale(folds, (bandwidth, strength), products, rank, len(folds.slices))
+    return (best, smoothed) if _climb([pca, best], n_basis) is best else (pca, rows)
 
 # %% ../../nbs/beyond/33_multiscale.ipynb #64de666e
 _RESIDUALS = 1024  # locations in a job, whose residuals then stay in the cache until squared
@@ -237,13 +223,11 @@ def fit_multiscale(
     n_basis: int | None = None,
     calibrate: bool = True,
     verbose: bool = False,
-    smoothing: float | None = None,
 ) -> tuple[Candidate, Spectra]:
     """Fit a basis of `n_basis` functions, or of as many as stand clear of the noise.
 
     Without calibration to follow, weak components would come with inflated eigenvalues, so the
-    basis then stops at the rank with the best held-out score. The `smoothing` of an earlier
-    candidate takes the place of the ladder.
+    basis then stops at the rank with the best held-out score.
 
     Returns
     -------
@@ -254,11 +238,7 @@ def fit_multiscale(
     # Locations that coincide share their values.
     rows = folds.rows if lattice.sites is None else smooth(folds.rows, lattice, 0)
     pca = _plain(folds, rows, max(n_basis or 0, MAX_RANK))
-    if smoothing is None:
-        best, smoothed = _choose(folds, pca, rows, lattice, n_basis, verbose)
-    else:
-        pair = max(smoothing, 1.0), min(smoothing**2, 1.0)
-        best, smoothed = _at_scale(folds, pca, rows, lattice, n_basis, pair)
+    best, smoothed = _choose(folds, pca, rows, lattice, n_basis, verbose)
     rank = n_basis or best.spectra.rank()
     if not calibrate and n_basis is None:
         rank = int(best.spectra.scores(best.spectra.fitted)[:rank].argmax()) + 1

@@ -142,7 +142,7 @@ def plan(
 # %% ../../nbs/internals/fit/181_reduction.ipynb #082628c3
 def one_pass(plans: Sequence[_Result]) -> list[_Result]:
     """The results of some plans."""
-    if not is_instance(plans[0], "dask.delayed.Delayed"):
+    if not any(is_instance(item, "dask.delayed.Delayed") for item in plans):
         return list(plans)
     # Scattering, which Dask suggests, would lose the arguments along with a worker.
     with quietly("Sending large graph"):

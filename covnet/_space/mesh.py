@@ -31,10 +31,11 @@ def _graph(points: np.ndarray, edges: np.ndarray) -> csr_array:
 
 def _inflate(graph: csr_array) -> np.ndarray:
     """Coordinates (n, 3) whose distances follow the shortest paths of a connected graph."""
-    landmarks, paths = [0], [dijkstra(graph, indices=0)]
+    landmarks, paths = [0], [closest := dijkstra(graph, indices=0)]
     while len(landmarks) < min(_LANDMARKS, graph.shape[0]):
-        landmarks.append(int(np.min(paths, axis=0).argmax()))
+        landmarks.append(int(closest.argmax()))
         paths.append(dijkstra(graph, indices=landmarks[-1]))
+        closest = np.minimum(closest, paths[-1])
     products = -0.5 * np.square(paths)
     products -= products[:, landmarks].mean(axis=1, keepdims=True)
     products -= products.mean(axis=0)
