@@ -1,5 +1,7 @@
 """Filling records: the values and their error bars, against the truth and plain baselines."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -326,3 +328,16 @@ def test_the_memory_of_weak_modes_belongs_to_modes_that_are_kept(seed):
     gaps = rng.random(truth.shape) < 0.2
     result = fill(np.where(gaps, np.nan, truth), locations=rng.random((40, 2)), verbose=False)
     assert rms((result.values - truth)[gaps]) < truth.std(axis=0).mean()
+
+
+def test_a_fit_through_isolated_gaps_is_that_of_complete_fields_and_still_fills_in_time():
+    truth, gaps = weather(600, 0.98, reach=1), holes(600, 0.008)
+    model, complete = (CovNet(**QUICK).fit(stations(truth, g)) for g in (gaps, False))
+    assert_allclose(model.eigenvalues_[:3], complete.eigenvalues_[:3], rtol=0.02)
+
+    model = CovNet(**QUICK).fit(X := stations(truth, gaps))
+    X[:] = 0  # the record is learned later, but not from the caller's array
+    at_once = CovNet(**QUICK, time=True).fit(X := stations(truth, gaps)).impute(X)
+    for later in pickle.loads(pickle.dumps(model)), model:
+        assert_allclose(later.impute(X), at_once, atol=0.05 * truth.std())
+    assert rms((at_once.values - truth)[gaps]) < 0.25 * truth.std()

@@ -30,7 +30,7 @@ from covnet._fit.rounds import (
 from .timeline import Timeline, gap_lengths
 from .tuning import Tuning
 from .._gauss.factors import EXACT
-from .._gauss.precision import DENSE, Precision
+from .._gauss.precision import Precision
 from .._gauss.smoother import TOLERANCE
 from .._steps.links import Link
 from ..domain import check_memory
@@ -207,6 +207,7 @@ def _merit(attempt: _Trial, link: Link, record: Record, last: Round) -> float:
 _WHITE_ROUNDS, _LOCAL_ROUNDS = 20, 4
 _WHITE_GAIN, _LOCAL_GAIN = 0.985, 0.95  # a round must leave less than this share of the error
 _CLEAR_GAIN = 0.9  # and the first round of either kind, of what it started from
+_CHEAP = 2**17  # values; in a smaller record, even a gain of a per cent is worth a round
 _TUNINGS = 2  # later rounds keep the last tuning; a large domain, which gains little, has none
 _Step = Callable[[Round, bool | Tuning], Round]
 
@@ -230,7 +231,7 @@ def _local_rounds(
     share = error(white) ** 2 / (error(white) ** 2 + error(guess) ** 2 or 1)
     filled, drawn = (share * guess.filled + (1 - share) * part for part in white[:2])
     best = step(white._replace(filled=filled, drawn=drawn), True)
-    cheap = guess.filled.shape[1] <= DENSE  # then any gain is worth another round
+    cheap = guess.filled.size < _CHEAP
     needed = error(white) if cheap else _CLEAR_GAIN * min(error(white), error(guess))
     for number in range(1, _LOCAL_ROUNDS if guess.filled.shape[1] <= EXACT else _TUNINGS):
         if not best.tuning or error(best) >= needed or _lasting(best):
@@ -246,7 +247,7 @@ def _settle(
     """The best round, given the first guess and the first round."""
     if residual == "white":
         return _white_rounds(step, error, first)
-    promising = error(first) < _CLEAR_GAIN * error(guess)
+    promising = guess.filled.size < _CHEAP or error(first) < _CLEAR_GAIN * error(guess)
     white = _white_rounds(step, error, first) if promising else first
     local = _local_rounds(step, error, guess, white)
     if residual == "local" or local.tuning and error(local) < error(white):
