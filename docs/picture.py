@@ -11,4 +11,7 @@ model = CovNet().fit(load_bold(*datasets.example_bold()))
 fig, axes = plt.subplots(2, figsize=(7.2, 4), layout="constrained")
 for index, ax in enumerate(axes):
     plots.eigenfunction(model, index, ax)
-fig.savefig(Path(__file__).parents[1] / "nbs" / "images" / "eigenfunctions.png", dpi=100)
+path = Path(__file__).parents[1] / "nbs" / "images" / "eigenfunctions.png"
+# A test holds these shares against a new fit, so that the picture cannot go stale.
+shares = " ".join(f"{share:.6f}" for share in model.explained_variance_ratio_[: len(axes)])
+fig.savefig(path, dpi=100, metadata={"Shares": shares})
