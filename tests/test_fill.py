@@ -331,10 +331,11 @@ def test_the_memory_of_weak_modes_belongs_to_modes_that_are_kept(seed):
 
 
 def test_a_fit_through_isolated_gaps_is_that_of_complete_fields_and_still_fills_in_time():
-    truth, gaps = weather(600, 0.98, reach=1), holes(600, 0.008)
+    truth, gaps = weather(600), holes(600, 0.008)
     model, complete = (CovNet(**QUICK).fit(stations(truth, g)) for g in (gaps, False))
     assert_allclose(model.eigenvalues_[:3], complete.eigenvalues_[:3], rtol=0.02)
 
+    truth = weather(600, 0.98, reach=1)
     model = CovNet(**QUICK).fit(X := stations(truth, gaps))
     X[:] = 0  # the record is learned later, but not from the caller's array
     at_once = CovNet(**QUICK, time=True).fit(X := stations(truth, gaps)).impute(X)
