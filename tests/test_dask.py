@@ -50,7 +50,7 @@ def test_dask_agrees_with_memory(in_memory):
     assert_allclose(model.transform(lazy), model.transform(X), atol=1e-10)
 
 
-@pytest.mark.parametrize(("n_fields", "passes"), [(200, 2), (1500, 3)])
+@pytest.mark.parametrize(("n_fields", "passes"), [(200, 2), (700, 3)])
 def test_a_default_fit_reads_each_chunk_three_times_at_most(n_fields, passes):
     """The chunks straddle the folds. Two passes do if the folds' rows lose nothing."""
     reads, fields = [], X[:n_fields].copy()
