@@ -43,7 +43,8 @@ def facts(model: BaseEstimator) -> Iterator[tuple[str, str]]:
     chosen = model.selection_
     words = [model.architecture_, f"{model.n_basis_} basis functions"]
     if chosen.get("smoothing"):
-        words.append(f"smoothed by {chosen['smoothing']:.2g} cells")
+        width = f"{chosen['smoothing']:.2g}"
+        words.append(f"smoothed by {width} cell" + "s" * (width != "1"))
     words += [f"{model.n_parameters_:,} parameters", f"{model.residual_} residual"]
     yield "Model", ", ".join(words)
     if chosen.get("held_out_score") is not None:
