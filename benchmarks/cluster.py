@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter
 
+import dask
 import dask.array as da
 import nibabel as nib
 import numpy as np
@@ -16,14 +17,14 @@ from distributed import Client, LocalCluster
 from fills import accuracy, fill
 from simulated import Shape, scans, under_clouds, weather
 
-LIMIT = 600e6  # bytes for each of the two workers
-
 
 @contextmanager
-def _cluster(rows: dict[str, str], paths: list[Path]) -> Iterator[None]:
-    """Run a block on the cluster, and note what it took."""
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 40}
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=LIMIT, **options)
+def _cluster(rows: dict[str, str], paths: list[Path], limit: float) -> Iterator[None]:
+    """Run a block on two workers that may use `limit` bytes each, and note what it took."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
+    # A paused worker might wait for ever. One that passes its limit is restarted, which shows.
+    dask.config.set({"distributed.worker.memory.pause": False})
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=limit, **options)
     with cluster, Client(cluster) as client:
         start, workers = perf_counter(), set(client.nthreads())
         yield
@@ -31,7 +32,7 @@ def _cluster(rows: dict[str, str], paths: list[Path]) -> Iterator[None]:
     size = sum(path.stat().st_size for path in paths)
     rows["size on disk"] = f"{size / 1e6:,.0f} MB"
     rows["memory allowed to a worker, and its peak"] = (
-        f"{LIMIT / 1e6:.0f} MB, {max(peaks.values()) / 1e6:.0f} MB"
+        f"{limit / 1e6:,.0f} MB, {max(peaks.values()) / 1e6:.0f} MB"
     )
     rows["workers that were restarted"] = str(len(workers - set(peaks)))
     rows["peak memory of the calling process"] = f"{peak() / 1e6:,.0f} MB"
@@ -61,7 +62,7 @@ def _cohort(paths: list[Path], shape: Shape) -> dict[str, str]:
         return CovNet(verbose=False).fit(fields).eigenvalues_[:10]
 
     rows: dict[str, str] = {}
-    with _cluster(rows, paths):
+    with _cluster(rows, paths, 6e8):
         found = eigenvalues(lazy=True)
     difference = abs(found / eigenvalues(lazy=False) - 1).max()
     return rows | {"ten leading eigenvalues against a fit in memory": f"within {difference:.0e}"}
@@ -96,7 +97,7 @@ def _windows(path: Path, window: int | None) -> tuple[dict[str, str], int]:
     import covnet
 
     rows: dict[str, str] = {}
-    with _cluster(rows, [path]):
+    with _cluster(rows, [path], 1e9):
         result = covnet.fill(path, window=window, verbose=False)
         both = xr.Dataset({"values": result.values, "std": result.std})
         both.to_zarr(path.with_suffix(".zarr"), consolidated=False)
@@ -108,10 +109,12 @@ def _rms(values: np.ndarray) -> float:
 
 
 def windows(setup: Setup) -> str:
-    n_fields, side, n_compared = (200, 6, 200) if setup.tiny else (12_800, 40, 2_200)
+    n_fields, side, grid, n_compared = (200, 6, 8, 200) if setup.tiny else (8_000, 20, 128, 4_000)
     gappy, truth = _sea(n_fields, side)
     with tempfile.TemporaryDirectory() as folder:
-        gappy.pad(y=(0, side), x=(0, side)).to_netcdf(path := Path(folder, "record.nc"))
+        gappy.pad(y=(0, grid - side), x=(0, grid - side)).to_netcdf(
+            path := Path(folder, "record.nc")
+        )
         rows, window = apart(_windows, path, 40 if setup.tiny else None)
         written = xr.open_zarr(path.with_suffix(".zarr"), consolidated=False)
         values, std = (written[name][:, :side, :side].values for name in ("values", "std"))
@@ -126,6 +129,4 @@ def windows(setup: Setup) -> str:
     rows["RMSE 0, 1 and 2 fields from an edge ÷ further in"] = ", ".join(f"{x:.3f}" for x in near)
     jump = _rms(steps[place[1:] == 0]) / _rms(steps[place[1:] > 0])
     rows["change of the error across an edge ÷ between other fields"] = f"{jump:.3f}"
-    return table(
-        [f"{n_fields:,} fields of {2 * side}×{2 * side} on two workers", ""], *rows.items()
-    )
+    return table([f"{n_fields:,} fields of {grid}×{grid} on two workers", ""], *rows.items())

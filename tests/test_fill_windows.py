@@ -163,8 +163,8 @@ def test_the_command_writes_a_file_that_outgrows_memory(name, model, solutions, 
 def test_workers_with_little_memory_fill_a_file():
     truth, gappy = record(1500, 24)
     gappy.to_netcdf("in.nc")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=6e8, **options) as cluster:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=8e8, **options) as cluster:
         assert (
             main(f"fill in.nc -o out.nc --std --scheduler {cluster.scheduler_address}".split()) == 0
         )

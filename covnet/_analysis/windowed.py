@@ -81,6 +81,9 @@ class _Plan(NamedTuple):
     length: int  #: of a window
 
 
+_COPIES = 4  # of each field's whole grid, with its masked cells, on the way in and out
+
+
 def _survey(block: np.ndarray) -> np.ndarray:
     ends = (extreme.reduce(block, axis=1) for extreme in (np.fmin, np.fmax))
     return np.column_stack([np.isnan(block).sum(axis=1), *ends])
@@ -100,7 +103,8 @@ def _plan(fields: Fields, dated: bool, length: int | None) -> _Plan | None:
     values, room = fields.values, windows.find_room()
     if isinstance(values, np.ndarray) or len(values) <= windows.SAMPLE * (length or 0):
         return None
-    if not length and windows.needed(values.size, values.size) <= room.at_once:
+    grid = _COPIES * values.dtype.itemsize * int(np.prod(fields.domain.shape))
+    if not length and windows.needed(values.size, values.size) + len(values) * grid <= room.at_once:
         return None
     order, timeline, labels = _in_order(fields, dated)
     found = values.map_blocks(_survey, chunks=(values.chunks[0], 3), meta=np.empty((0, 0)))
@@ -111,9 +115,11 @@ def _plan(fields: Fields, dated: bool, length: int | None) -> _Plan | None:
         raise ValueError("The record has no value at all. Check the variable and any condition.")
     each = windows.needed(values.shape[1], np.quantile(gaps, 0.75))
     if not length:
-        if windows.needed(values.size, gaps.sum()) <= room.at_once:
+        if (whole := windows.needed(values.size, gaps.sum()) + len(values) * grid) <= room.at_once:
             return None
-        if (length := windows.window_length(room.window, each)) < windows.LEAST:
+        if (length := windows.window_length(room.window, each + grid)) < windows.LEAST:
+            if whole <= windows.own_room():
+                return None  # the workers are too small, but this process is not
             raise MemoryError(
                 f"Filling takes about {each / 1e6:,.0f} MB for each field of {values.shape[1]:,} "
                 f"locations, and a window has room for {room.window / 1e6:,.0f} MB. Give each of "
