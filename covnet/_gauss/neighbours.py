@@ -6,8 +6,6 @@
 __all__ = ['Neighbours']
 
 # %% ../../nbs/internals/gauss/144_neighbours.ipynb #89f9b2c0
-from functools import cached_property
-
 import numpy as np
 
 from .._space.metric import closest, nearest, nearest_earlier, shuffled
@@ -23,6 +21,7 @@ class Neighbours:
     def __init__(self, points: np.ndarray) -> None:
         self.order = shuffled(points)
         self._points, self._earlier = points[self.order], (np.empty((len(points), 0)),) * 2
+        self._listed, self._lists = 0, list[tuple[int, np.ndarray]]()
 
     def earlier(self, count: int) -> np.ndarray:
         """The nearest places (D, count) that come before each one, or -1 where they run out."""
@@ -31,9 +30,11 @@ class Neighbours:
             self._earlier = far.astype(np.float32), found.astype(np.int32)
         return self._earlier[1][:, :count]
 
-    @cached_property
-    def _lists(self) -> list[tuple[int, np.ndarray]]:
-        """For each stretch of the order, where it starts and its candidates (n, j)."""
+    def prepare(self, count: int) -> None:
+        """List the candidates for up to `count` neighbours of each hidden place."""
+        if self._listed >= count:
+            return
+        self.earlier(count)
         stop, parts, lists = len(self.order), [self._earlier], list[tuple[int, np.ndarray]]()
         while stop:
             start, some = stop // _THINNING * (stop > _TOP), self._points[:stop]
@@ -43,15 +44,15 @@ class Neighbours:
             by_number = np.arange(stop - start)[:, None], found.argsort(axis=1)
             far, found = far[by_number], found[by_number]
             far[np.diff(found, prepend=-1) == 0] = np.inf  # absent, or listed twice
-            found = closest(far, found, max(np.isfinite(far).sum(axis=1).max(), 1))[1]
+            found = closest(far, found, max(np.isfinite(far).sum(axis=1).max(), count))[1]
             lists.insert(0, (start, found.astype(np.int32)))
             stop = start
-        return lists
+        self._listed, self._lists = count, lists  # for each stretch, its start and its candidates
 
     def of_hidden(self, hidden: np.ndarray, count: int) -> np.ndarray:
         """Neighbours (m, count) of the cells that are `hidden` (D, p) in p fields, in their order.
 
-        `earlier` must have been asked for as many.
+        `prepare` must have been called for as many.
         """
         chosen = []
         for start, lists in self._lists:

@@ -175,7 +175,7 @@ def _sparse(precision: Precision) -> Callable[[np.ndarray, np.ndarray], Block]:
     sites, near, small = precision.sites, precision.near, len(precision.diagonal) <= EXACT
     covariances = precision.covariances()
     places, count = np.append(near.order, -1), int((small or _FEWER) * precision.neighbours)
-    near.earlier(count)
+    near.prepare(count)
 
     def block(rows: np.ndarray, patterns: np.ndarray) -> Block:
         rank, field = np.nonzero(hidden := patterns.T[near.order])
