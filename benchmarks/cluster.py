@@ -62,14 +62,14 @@ def _cohort(paths: list[Path], shape: Shape) -> dict[str, str]:
         return CovNet(verbose=False).fit(fields).eigenvalues_[:10]
 
     rows: dict[str, str] = {}
-    with _cluster(rows, paths, 6e8):
+    with _cluster(rows, paths, 7e8):
         found = eigenvalues(lazy=True)
     difference = abs(found / eigenvalues(lazy=False) - 1).max()
     return rows | {"ten leading eigenvalues against a fit in memory": f"within {difference:.0e}"}
 
 
 def cohort(setup: Setup) -> str:
-    n_runs, n_scans, shape = (4, 30, (8, 8, 4)) if setup.tiny else (26, 225, (48, 48, 24))
+    n_runs, n_scans, shape = (4, 30, (8, 8, 4)) if setup.tiny else (29, 225, (48, 48, 24))
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"run-{run}.nii") for run in range(n_runs)]
         for run, path in enumerate(paths):
