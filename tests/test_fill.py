@@ -342,3 +342,12 @@ def test_a_fit_through_isolated_gaps_is_that_of_complete_fields_and_still_fills_
     for later in pickle.loads(pickle.dumps(model)), model:
         assert_allclose(later.impute(X), at_once, atol=0.05 * truth.std())
     assert rms((at_once.values - truth)[gaps]) < 0.25 * truth.std()
+
+
+def test_isolated_gaps_do_not_hide_a_regression():
+    rng = np.random.default_rng(0)
+    fields = gaussian_filter(rng.normal(size=(60, 14, 14)), (0, 1, 1)).reshape(60, -1)
+    basis = np.linalg.qr(np.c_[np.ones(60), np.arange(60), rng.normal(size=(60, 18))]).Q
+    cleaned = (fields - basis @ basis.T @ fields).reshape(60, 14, 14)
+    cleaned[rng.random(cleaned.shape) < 0.005] = np.nan
+    assert CovNet(**QUICK).fit(cleaned).degrees_of_freedom_ == 60 - 20

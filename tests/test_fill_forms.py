@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from copy import copy
 from pathlib import Path
 
 import dask.array as da
@@ -192,6 +193,14 @@ def test_the_input_may_be_changed_afterwards(fitted, form):
     np.asarray(back(X))[...] = 0
     assert_array_equal(np.asarray(back(result.quantile(0.9)))[~GAPS], TRUTH[~GAPS])
     assert_array_equal(back(result.quantile(0.9)) > back(result.values), GAPS)
+
+
+def test_the_model_may_be_fitted_again_afterwards(fitted):
+    model = copy(fitted.model)
+    early, late = (fill(GAPPY, model=model) for _ in range(2))
+    expected = early.sample(1, random_state=0)
+    model.fit(np.random.default_rng(0).normal(size=(20, 3)))
+    assert_array_equal(late.sample(1, random_state=0), expected)
 
 
 def test_only_the_filled_variables_of_a_dataset_are_drawn(fitted):

@@ -189,6 +189,7 @@ class Filled:
     ) -> None:
         operator, in_time = model.operator_, model.time is not False
         self.model, self._all, self._layout = model, fields, layout
+        self._operator = operator  # the model may be fitted again before a result is asked for
         self._limits, size = results.limits(layout, valid_range), len(operator.mean_values)
         self._gaps = np.isnan(self._all.values) & ~_too_long(self._all, max_gap, in_time)
         fields = replace(self._all, values=self._all.values[:, :size], domain=operator.domain)
@@ -211,7 +212,7 @@ class Filled:
 
     @cached_property
     def _solved(self) -> Filling:
-        space = make_space(self.model.operator_.domain, self.model.operator_.chart)
+        space = make_space(self._operator.domain, self._operator.chart)
         given = self._chosen, self._record, self._timeline
         return fill_with(*given, space, self._tested, self._verbose)
 
@@ -219,7 +220,7 @@ class Filled:
         """That of all gaps, given the mean and the std (n,) of those that the fit knew."""
         known, model = ~np.isnan(mean), self._chosen
         nothing = np.zeros((len(trial.MEASURES), self._record.shape[1]))
-        totals = self.model.operator_.fills.get("trial", nothing)
+        totals = self._operator.fills.get("trial", nothing)
         if known.all():
             return Gaps(model.link, mean, std, model.correction.freedom, totals)
         new = self._solved
@@ -249,7 +250,7 @@ class Filled:
     @cached_property
     def _places(self) -> tuple[np.ndarray, ...]:
         """The neighbours, their weights and the own variance of the cells never observed."""
-        operator, size = self.model.operator_, self._record.shape[1]
+        operator, size = self._operator, self._record.shape[1]
         at = embed(operator.domain, operator.chart, self._all.domain.locations[size:])[0]
         return operator.places.weights(at)
 

@@ -276,7 +276,8 @@ class Windowed(Filled):
     ) -> None:
         self.model, self._X, self._plan, self.window = model, X, plan, plan.length
         self._all, self._layout = layout.fields, layout._replace(raw=False)  # windows undo steps
-        shared = _Shared(model, self._all.domain, layout.raw, valid_range)
+        # A copy, since the model may be fitted again before a window is computed.
+        shared = _Shared(copy(model), self._all.domain, layout.raw, valid_range)
         rows = windows.stretches(plan.timeline, plan.used, windows.SAMPLE, plan.length)
         tried = _Window(shared, _some(self._all, plan, rows).values, plan.labels[rows])
         self.validation, self._chosen = tried.validation, tried._chosen

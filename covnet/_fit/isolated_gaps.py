@@ -49,7 +49,8 @@ def _bridged(
     mean = np.nanmean(centred := values[:, places].astype(float), axis=0)
     centred = np.nan_to_num(centred - mean)
     some = centred[:: -(-n_fields // _FIELDS[1])]
-    white = white_residual(1e-9 * (some.var(axis=0) + (some.var() or 1)))
+    squares = np.square(some).mean(axis=0)  # locations may differ in their units
+    white = white_residual(2e-9 * np.where(squares, squares, 1e-30 * squares.max() or 1e-30))
     for _ in range(3):
         loadings = np.ascontiguousarray(some.T) / np.sqrt(len(some))
         weights, deviations = regress(Covariances(white, loadings), own, near)

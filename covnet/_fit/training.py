@@ -75,7 +75,7 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         make_space(fields.domain, chart),
         make_sketch(fields.values, weights, fields.glance),
     )
-    predicted, drawn, completed = fields.values, fields.values, None
+    predicted, drawn, completed, first = fields.values, fields.values, None, sketch
     has_gaps, asked = bool(np.isnan(sketch.mean).any()), _asks_for_record(fields, settings)
     if has_gaps or asked:
         fields = replace(fields, values=_in_memory(fields.values, "The model of a record"))
@@ -85,7 +85,10 @@ def _prepare(fields: Fields, settings: Settings, rng: np.random.Generator) -> _D
         sketch = make_sketch(predicted, weights)
     apart = has_gaps and drawn is not predicted
     total = float(drawn.var(axis=0, dtype=float) @ weights) if apart else 0.0
-    if removed := find_removed(sketch, fields.removed) if settings.decorrelate else ():
+    # Draws in the gaps would hide what a cleaning took. The first sketch has no location with gaps.
+    intact = isinstance(completed, Bridged) and first.sample.any(axis=0).sum() >= len(predicted)
+    evidence = first if intact else sketch
+    if removed := find_removed(evidence, fields.removed) if settings.decorrelate else ():
         predicted = independent_fields(predicted, sketch, removed)
         drawn = independent_fields(drawn, sketch, removed) if apart else predicted
     folds = make_folds(
