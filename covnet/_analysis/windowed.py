@@ -177,8 +177,10 @@ class _Window(Filled):
         self._chosen = self._chosen._replace(correction=self.correction or self._chosen.correction)
         if not len(mean):
             return super()._posterior(mean, std)
-        new = self._solve(tested=self.correction is None)
-        if self.correction is None:
+        new = self._solve(tested := self.correction is None and bool(np.isnan(mean).all()))
+        if not tested:
+            new = new._replace(totals=self.model.operator_.fills.get("trial", new.totals))
+        else:
             usual, change = self._chosen.correction, np.log(new.std / self._solve(False).std)
             intercept = usual.intercept + float(np.mean(change))
             self.correction = usual._replace(intercept=intercept, freedom=new.freedom)
@@ -278,7 +280,7 @@ class Windowed(Filled):
         self._all, self._layout = layout.fields, layout._replace(raw=False)  # windows undo steps
         # A copy, since the model may be fitted again before a window is computed.
         shared = _Shared(copy(model), self._all.domain, layout.raw, valid_range)
-        rows = windows.stretches(plan.timeline, plan.used, windows.SAMPLE, plan.length)
+        rows = windows.for_trial(plan.timeline, plan.used, plan.sample, plan.length)
         tried = _Window(shared, _some(self._all, plan, rows).values, plan.labels[rows])
         self.validation, self._chosen = tried.validation, tried._chosen
         shared = shared._replace(correction=tried.correction or self._chosen.correction)

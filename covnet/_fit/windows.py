@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SAMPLE', 'LEAST', 'Room', 'count_threads', 'own_room', 'find_room', 'needed', 'window_length', 'with_margins',
-           'stretches', 'sample']
+           'stretches', 'sample', 'for_trial']
 
 # %% ../../nbs/internals/fit/190_windows.ipynb #8c9d9fd4
 import os
@@ -110,3 +110,10 @@ def sample(timeline: Timeline, used: np.ndarray, length: int, per_field: float) 
     shortest = _SHORT if count_harmonics(timeline)[0] else _LONG
     count = int(np.clip(size // shortest, SAMPLE, _STRETCHES))
     return stretches(timeline, used, count, size // count)
+
+
+def for_trial(timeline: Timeline, used: np.ndarray, taken: np.ndarray, length: int) -> np.ndarray:
+    """Stretches of a window's length, without the fields `taken` to learn from if enough remain."""
+    if len(others := np.setdiff1d(used, taken)) < SAMPLE * length:
+        return stretches(timeline, used, SAMPLE, length)
+    return np.setdiff1d(stretches(timeline, others, SAMPLE, length), taken)
