@@ -23,7 +23,7 @@ from .._base.tasks import shows_progress
 from .._checks import quietly
 from .._fit import trial
 from .._fit.chain import make_space
-from .._fit.filling import Filling, fill_with
+from .._fit.filling import Filling, fill_with, needed
 from .._fit.gaps import from_record, to_record
 from .._fit.record_model import RecordModel, borrowed, recall, stored_model
 from .._fit.settings import Seed, make_rng
@@ -80,7 +80,8 @@ def read_fields(X: Source, fitted: Domain, where: str | None = None) -> Fields:
 
 def _read(X: Source, fitted: Domain, where: str | None = None) -> Fields:
     fields = read_fields(X, fitted, where)
-    check_memory(160 * fields.values.size, "Filling these fields together", "Fill fewer at a time.")
+    advice = "Fill fewer at a time, or give covnet.fill a chunked record."
+    check_memory(needed(fields.values.size, 0), "Filling these fields together", advice)
     return replace(fields, values=np.asarray(fields.values))
 
 # %% ../../nbs/prediction/58_filled.ipynb #b2fa98ad

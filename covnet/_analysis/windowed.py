@@ -32,6 +32,7 @@ from covnet._analysis.filled import (
 )
 from .._base.optional import Values, is_instance, require
 from .._fit import windows
+from .._fit.filling import needed
 from .._fit.timeline import Timeline, make_record
 from .._fit.trial import Correction
 from .._io import formats, results
@@ -66,7 +67,7 @@ def for_dask(X: Source, window: int | None = None, asked: bool = False) -> bool:
         return False
     with netcdf.opened(first) as datasets:
         size = len(parts) * sum(part.size for _, dataset in datasets for part in dataset.values())
-    large = windows.needed(size, size) > windows.find_room().at_once
+    large = needed(size, size) > windows.find_room().at_once
     return asked or bool(window) or (large and find_spec("dask") is not None)
 
 # %% ../../nbs/internals/analysis/270_windowed.ipynb #bb5fb95f
@@ -104,7 +105,7 @@ def _plan(fields: Fields, dated: bool, length: int | None) -> _Plan | None:
     if isinstance(values, np.ndarray) or len(values) <= windows.SAMPLE * (length or 0):
         return None
     grid = _COPIES * values.dtype.itemsize * int(np.prod(fields.domain.shape))
-    if not length and windows.needed(values.size, values.size) + len(values) * grid <= room.at_once:
+    if not length and needed(values.size, values.size) + len(values) * grid <= room.at_once:
         return None
     order, timeline, labels = _in_order(fields, dated)
     found = values.map_blocks(_survey, chunks=(values.chunks[0], 3), meta=np.empty((0, 0)))
@@ -113,9 +114,9 @@ def _plan(fields: Fields, dated: bool, length: int | None) -> _Plan | None:
         raise ValueError("The data hold infinite values. Set them to NaN to mark them as gaps.")
     if not len(used := np.flatnonzero(gaps < values.shape[1])):
         raise ValueError("The record has no value at all. Check the variable and any condition.")
-    each = windows.needed(values.shape[1], np.quantile(gaps, 0.75))
+    each = needed(values.shape[1], np.quantile(gaps, 0.75))
     if not length:
-        if (whole := windows.needed(values.size, gaps.sum()) + len(values) * grid) <= room.at_once:
+        if (whole := needed(values.size, gaps.sum()) + len(values) * grid) <= room.at_once:
             return None
         if (length := windows.window_length(room.window, each + grid)) < windows.LEAST:
             if whole <= windows.own_room():

@@ -17,12 +17,12 @@ from .._space.metric import squared_offsets
 # %% ../../nbs/beyond/35_residual.ipynb #aff465b4
 def gaussian(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Gaussian taper at squared distances, and the derivative of its logarithm."""
-    return np.exp(np.minimum(squares, 200) * -0.5), np.array(-0.5)  # denormal numbers are slow
+    return np.exp(np.minimum(squares, 80) * -0.5), np.array(-0.5)  # denormal numbers are slow
 
 
 def matern(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Matérn 3/2 taper at squared distances, and the derivative of its logarithm."""
-    distances = np.sqrt(3 * np.minimum(squares, 4000))
+    distances = np.sqrt(3 * np.minimum(squares, 700))
     rising = 1 + distances
     return rising * np.exp(-distances), -1.5 / rising
 
