@@ -344,9 +344,17 @@ def fill_with(
     guess = np.repeat(model.coefficients[:, 0], len(values), axis=0)
     last, given = Round(guess, guess), (covariance, model.coefficients, model.memory)
     with tqdm(total=4, desc="Gaps", unit=" rounds", disable=not verbose, leave=False) as progress:
-        for _ in range(3):  # the memory, then the scales under it, and both once more
+        for turn in range(3):  # the memory, then the scales under it, and both once more
             last = given_round(record, last, *given, fresh=np.zeros(len(every), bool))
             progress.update()
+            if (
+                turn
+                and last.smoother
+                and not (
+                    last.smoother.filter.remembers or last.smoother.filter.parts or sum(counts)
+                )
+            ):
+                break  # without a memory or a cycle, the scales do not move the fills
         judged = attempt.judge(record, last, link, model.mean_variance, model.correction)
         tried = np.resize(attempt.hidden.any(axis=1), len(every))
         last = solve_again(whole, last, tried)

@@ -213,8 +213,9 @@ def solve(
     for block in blocks:
         needed[block.rows] = False
     groups = list(zip(covariance.groups, covariance.precisions, strict=True))
+    earlier = last.smoother.blocks if last.smoother and covariance is last.covariance else []
     for rows, precision in groups:
-        blocks += gap_blocks(precision, rows[needed[rows]], missing)
+        blocks += gap_blocks(precision, rows[needed[rows]], missing, earlier=earlier)
     smoother = Smoother(missing, filter_, scales, groups, blocks)
     filled = np.where(missing, last.filled, record.values)
     innovations = filter_(filled - record.mean(coefficients)) - _offsets(covariance, scales)

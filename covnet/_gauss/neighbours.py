@@ -57,7 +57,7 @@ class Neighbours:
         chosen = []
         for start, lists in self._lists:
             own, field = np.nonzero(hidden[start : start + len(lists)])
-            found = lists[own]
+            own, field, found = own.astype(np.int32), field.astype(np.int32), lists.take(own, 0)
             barred = hidden.take(found * hidden.shape[1] + field[:, None])
             barred = barred & (found > start + own[:, None]) | (found < 0)
             kept = np.arange(len(own))[:, None], barred.argsort(axis=1, kind="stable")[:, :count]

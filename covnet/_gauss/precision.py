@@ -6,8 +6,9 @@
 __all__ = ['Precision', 'Block', 'gap_blocks']
 
 # %% ../../nbs/internals/gauss/142_precision.ipynb #b07680f5
-from collections.abc import Callable
-from functools import cache, cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from .residual import Sites
 _DENSE = 600  # places; up to here a dense product is as quick as a sparse one
 _SMOOTH = 0.002  # a residual is smooth if its neighbours leave less than this share of its variance
 _FEW_NEIGHBOURS = 15
+_LARGE = 2**18  # values, from which the two halves of a product get a thread each
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -94,8 +96,15 @@ class Precision:
         """Fields (n, D) times the precision."""
         if self._matrix is not None:
             return fields @ self._matrix
-        local = self._transposed @ (self._factor @ fields.T)
-        return local.T - fields @ self._modes @ self._modes.T
+        local, shared = in_parallel(
+            call,
+            [
+                lambda: self._transposed @ (self._factor @ fields.T),
+                lambda: fields @ self._modes @ self._modes.T,
+            ],
+            fields.size > _LARGE,
+        )
+        return np.subtract(local.T, shared, out=shared)
 
     def noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Random fields (count, D) whose covariance is the precision."""
@@ -129,6 +138,7 @@ class Block(NamedTuple):
     rows: np.ndarray  #: the fields
     variance: Callable[[], np.ndarray]  #: gives (m,)
     times: Callable[[np.ndarray], np.ndarray]  #: the product with an array (m,)
+    regressions: "_Regressions | None" = None  #: those of a sparse block of one field
 
 
 def _exact(precision: Precision, rows: np.ndarray, missing: np.ndarray) -> Block:
@@ -165,43 +175,70 @@ def _low_rank(sites: Sites, rows: np.ndarray, patterns: np.ndarray) -> Block:
 
     return Block(rows, np.tile(np.concatenate(stds) ** 2, repeats).copy, times)
 
-# %% ../../nbs/internals/gauss/142_precision.ipynb #74bc224a
+# %% ../../nbs/internals/gauss/142_precision.ipynb #1f0310cb
 _DRAWS = 48, 512  # for the variances, whose roots are good to a tenth with the fewest
+_TRIAL_DRAWS, _LITTLE = (
+    8,
+    0.4,
+)  # as good, if the draws measure no more than this share of a variance
 _FEWER = 0.55  # of U's neighbours; standard deviations then come out a few per cent larger
 
 
-def _sparse(precision: Precision) -> Callable[[np.ndarray, np.ndarray], Block]:
-    """A function like `_low_rank`."""
-    sites, near, small = precision.sites, precision.near, len(precision.diagonal) <= EXACT
-    covariances = precision.covariances()
-    places, count = np.append(near.order, -1), int((small or _FEWER) * precision.neighbours)
-    near.prepare(count)
+class _Regressions(NamedTuple):
+    """Those of the m cells that are `hidden` (D, p) in p fields, by the places' ranks."""
 
-    def block(rows: np.ndarray, patterns: np.ndarray) -> Block:
-        rank, field = np.nonzero(hidden := patterns.T[near.order])
-        chosen = near.of_hidden(hidden, count)
-        weights, deviations = regress(covariances, places[rank], places[chosen])
-        numbers = np.full((len(places), len(patterns)), -1)
-        numbers[rank, field] = np.arange(len(rank))
-        factor = triangle(factor_rows(weights, numbers[chosen, field[:, None]], 0))
-        back = numbers[np.argsort(near.order)].T[patterns]
-        forth, squares = np.argsort(back), np.square(deviations)[:, None]
+    hidden: np.ndarray
+    chosen: np.ndarray  #: (m, j)
+    weights: np.ndarray  #: (m, j)
+    deviations: np.ndarray  #: (m,)
 
-        def times(x: np.ndarray) -> np.ndarray:
-            columns = x.reshape(-1, len(back)).T[forth]
-            return factor.solve(squares * factor.solve(columns), "T")[back].T.ravel()
 
-        @cache
-        def variance() -> np.ndarray:
-            draws = int(np.clip(2**19 // len(back), *_DRAWS))
-            found = drawn_variance(factor, deviations, draws)[back]
-            if (empty := patterns.all(axis=1)).any():
-                found[empty.repeat(patterns.sum(axis=1))] = sites.variance
-            return np.tile(found, len(rows) // len(patterns))
+def _regressions(
+    precision: Precision, covariances: Covariances, hidden: np.ndarray, known: _Regressions | None
+) -> _Regressions:
+    """Some that are `known` for more gaps serve again, where the neighbours are the same."""
+    near, places = precision.near, np.append(precision.near.order, -1)
+    chosen = near.of_hidden(hidden, _count(precision))
+    weights, deviations = np.empty(chosen.shape), np.empty(len(chosen))
+    new = np.ones(len(chosen), bool)
+    if known:
+        before, weights, deviations = (part[hidden[known.hidden]] for part in known[1:])
+        new = (chosen != before).any(axis=1)
+    own = places[np.nonzero(hidden)[0][new]]
+    weights[new], deviations[new] = regress(covariances, own, places[chosen[new]])
+    return _Regressions(hidden, chosen, weights, deviations)
 
-        return Block(rows, variance, times)
 
-    return block
+def _count(precision: Precision) -> int:
+    return int((len(precision.diagonal) <= EXACT or _FEWER) * precision.neighbours)
+
+# %% ../../nbs/internals/gauss/142_precision.ipynb #74bc224a
+def _sparse(
+    sites: Sites, order: np.ndarray, rows: np.ndarray, patterns: np.ndarray, found: _Regressions
+) -> Block:
+    hidden, chosen, weights, deviations = found
+    rank, field = np.nonzero(hidden)
+    numbers = np.full((len(order) + 1, len(patterns)), -1)
+    numbers[rank, field] = np.arange(len(rank))
+    factor = triangle(factor_rows(weights, numbers[chosen, field[:, None]], 0))
+    back = numbers[np.argsort(order)].T[patterns]
+    forth, squares = np.argsort(back), np.square(deviations)[:, None]
+
+    def times(x: np.ndarray) -> np.ndarray:
+        columns = x.reshape(-1, len(back)).T[forth]
+        return factor.solve(squares * factor.solve(columns), "T")[back].T.ravel()
+
+    @cache
+    def variance() -> np.ndarray:
+        each = drawn_variance(factor, deviations, _TRIAL_DRAWS)
+        if np.quantile(1 - squares[:, 0] / each, 0.98) > _LITTLE:
+            each = drawn_variance(factor, deviations, int(np.clip(2**19 // len(back), *_DRAWS)))
+        each = each[back]
+        if (empty := patterns.all(axis=1)).any():
+            each[empty.repeat(patterns.sum(axis=1))] = np.tile(sites.variance, empty.sum())
+        return np.tile(each, len(rows) // len(patterns))
+
+    return Block(rows, variance, times, found if len(rows) == 1 else None)
 
 # %% ../../nbs/internals/gauss/142_precision.ipynb #0b1c96ed
 _FEW_GAPS = 256, 1000  # up to the second, the inverse is quicker than a sparse factor
@@ -210,11 +247,16 @@ _BATCH = 2**15  # cells; a larger batch saves nothing, and leaves a second threa
 
 
 def gap_blocks(
-    precision: Precision, rows: np.ndarray, missing: np.ndarray, rough: bool = False
+    precision: Precision,
+    rows: np.ndarray,
+    missing: np.ndarray,
+    rough: bool = False,
+    earlier: Sequence[Block] = (),
 ) -> list[Block]:
     """The blocks of some `rows` of a record whose gaps are `missing` (M, D).
 
-    `rough` ones are for the preconditioner alone.
+    `rough` ones are for the preconditioner alone. `earlier` ones, of the same precision and for
+    these gaps and more, save work.
     """
     counts, local = missing[rows].sum(axis=1), precision.local
     most = (
@@ -230,5 +272,16 @@ def gap_blocks(
     single = many[[same[0] for same in alike if len(same) == 1]]
     batches = [(many[same], many[same[:1]]) for same in alike if len(same) > 1]
     batches += [(single[i : i + step],) * 2 for i in range(0, len(single), step)]
-    block = _sparse(precision) if local else partial(_low_rank, precision.sites)
-    return blocks + in_parallel(lambda batch: block(batch[0], missing[batch[1]]), batches)
+    if not local:
+        return blocks + in_parallel(
+            lambda b: _low_rank(precision.sites, b[0], missing[b[1]]), batches
+        )
+    (near := precision.near).prepare(_count(precision))
+    covariances, known = precision.covariances(), {b.rows[0]: b.regressions for b in earlier}
+
+    def block(batch: tuple[np.ndarray, ...]) -> Block:
+        patterns, before = missing[batch[1]], known.get(batch[0][0]) if len(batch[0]) == 1 else None
+        found = _regressions(precision, covariances, patterns.T[near.order], before)
+        return _sparse(precision.sites, near.order, batch[0], patterns, found)
+
+    return blocks + in_parallel(block, batches)

@@ -44,16 +44,20 @@ class Covariances:
         self.points = (residual.points - residual.points[0]).astype(self._dtype)
         self._roots = [np.sqrt(np.trim_zeros(row, "b")) / self.unit for row in residual.amplitudes]
         self._edges = np.cumsum([0, *map(len, self._roots), self._loadings.shape[1]])
-        self._table = self._scaled(slice(None)) if single else None
+        self._table: np.ndarray | None = None
+        if single:
+            self._table = table = np.empty((len(variance), self._edges[-1]), self._dtype)
+            by_blocks(lambda part: self._scaled(part, table[part]), len(table), 512)
         self._matrix: np.ndarray | None = None
 
-    def _scaled(self, places: np.ndarray | slice) -> np.ndarray:
+    def _scaled(self, places: np.ndarray | slice, out: np.ndarray | None = None) -> np.ndarray:
         """Each taper's patterns and then the loadings, side by side."""
         patterns = self._residual.patterns[places]
-        table = np.empty((*patterns.shape[:-1], self._edges[-1]), self._dtype)
+        table = np.empty((*patterns.shape[:-1], self._edges[-1])) if out is None else out
+        wide = np.result_type(patterns, table)
         *parts, last = np.split(table, self._edges[1:-1], axis=-1)
         for part, roots in zip(parts, self._roots, strict=True):
-            np.multiply(patterns[..., : len(roots)], roots, out=part)
+            np.multiply(patterns[..., : len(roots)], roots.astype(wide), out=part)
         np.divide(self._loadings[places], self.unit, out=last)
         return table
 
