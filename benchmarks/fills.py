@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from common import Job, Setup, Work, ratio, table, take_turns, warmed_up
+from common import Job, Setup, Work, apart, ratio, table, take_turns, warmed_up
 from fits import fit
 from simulated import BRAIN, Shape, scans, under_clouds, weather
 
@@ -46,10 +46,14 @@ def simulated(n_fields: int, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return under_clouds(truth := weather(n_fields, shape)), truth
 
 
-def _sea_temperature() -> tuple[xr.DataArray, xr.DataArray]:
+def _sea_file() -> Path:
     from covnet import datasets
 
-    with xr.open_dataset(datasets.equatorial_sst()) as file:
+    return datasets.equatorial_sst()
+
+
+def _sea_temperature(path: Path) -> tuple[xr.DataArray, xr.DataArray]:
+    with xr.open_dataset(path) as file:
         truth = file["surface_temperature"].sel(longitude=slice(150, 280)).load()
     return truth.copy(data=under_clouds(truth.values)), truth
 
@@ -74,7 +78,9 @@ def _table(records: dict[str, Record], setup: Setup) -> str:
 def fills(setup: Setup) -> str:
     n_fields, side = (30, 8) if setup.tiny else (200, 28)
     made = {f"simulated, {n_fields} × {side}×{side}": partial(simulated, n_fields, (side, side))}
-    return _table(made if setup.tiny else {"Pacific, 54 months": _sea_temperature} | made, setup)
+    if setup.tiny:
+        return _table(made, setup)
+    return _table({"Pacific, 54 months": partial(_sea_temperature, apart(_sea_file))} | made, setup)
 
 
 def records(setup: Setup) -> str:

@@ -1,6 +1,8 @@
 """Filling records: the values and their error bars, against the truth and plain baselines."""
 
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -351,3 +353,16 @@ def test_isolated_gaps_do_not_hide_a_regression():
     cleaned = (fields - basis @ basis.T @ fields).reshape(60, 14, 14)
     cleaned[rng.random(cleaned.shape) < 0.005] = np.nan
     assert CovNet(**QUICK).fit(cleaned).degrees_of_freedom_ == 60 - 20
+
+
+def test_a_program_that_ends_holding_a_large_fill_exits_cleanly():
+    program = (
+        "import numpy as np, covnet, covnet._gauss.triangle as triangle\n"
+        "X = np.random.default_rng(0).normal(size=(22, 55, 55)).cumsum(axis=1).cumsum(axis=2)\n"
+        "model = covnet.CovNet('multiscale', residual='local').fit(X[:20])\n"
+        "X[20, :30], X[21, :, :30] = np.nan, np.nan\n"
+        "result = covnet.fill(X[20:], model=model)\n"
+        "assert triangle._kept\n"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0 and "Exception" not in done.stderr, done.stderr

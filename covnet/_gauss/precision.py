@@ -17,11 +17,12 @@ from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array, diags_array
 
 from .._base.threads import in_parallel
-from .factors import EXACT, NEIGHBOURS, drawn_variance, factor_rows, triangle, unshared
+from .factors import EXACT, NEIGHBOURS, drawn_variance, factor_rows, unshared
 from .neighbours import Neighbours
 from .posterior import Posterior, same_gaps
 from .regressions import Covariances, regress
 from .residual import Sites
+from .triangle import Triangle
 
 # %% ../../nbs/internals/gauss/142_precision.ipynb #1edd27ed
 _DENSE = 600  # places; up to here a dense product is as quick as a sparse one
@@ -220,19 +221,21 @@ def _sparse(
     rank, field = np.nonzero(hidden)
     numbers = np.full((len(order) + 1, len(patterns)), -1)
     numbers[rank, field] = np.arange(len(rank))
-    factor = triangle(factor_rows(weights, numbers[chosen, field[:, None]], 0))
+    factor = Triangle(factor_rows(weights, numbers[chosen, field[:, None]], 0))
     back = numbers[np.argsort(order)].T[patterns]
     forth, squares = np.argsort(back), np.square(deviations)[:, None]
 
     def times(x: np.ndarray) -> np.ndarray:
         columns = x.reshape(-1, len(back)).T[forth]
-        return factor.solve(squares * factor.solve(columns), "T")[back].T.ravel()
+        return factor.solve(squares * factor.solve(columns, transpose=True))[back].T.ravel()
 
     @cache
     def variance() -> np.ndarray:
-        each = drawn_variance(factor, deviations, _TRIAL_DRAWS)
+        each = drawn_variance(factor.solve, deviations, _TRIAL_DRAWS)
         if np.quantile(1 - squares[:, 0] / each, 0.98) > _LITTLE:
-            each = drawn_variance(factor, deviations, int(np.clip(2**19 // len(back), *_DRAWS)))
+            each = drawn_variance(
+                factor.solve, deviations, int(np.clip(2**19 // len(back), *_DRAWS))
+            )
         each = each[back]
         if (empty := patterns.all(axis=1)).any():
             each[empty.repeat(patterns.sum(axis=1))] = np.tile(sites.variance, empty.sum())
