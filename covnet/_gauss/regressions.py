@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from .._base.threads import by_blocks
-from .residual import TAPERS, Residual
+from .residual import TAPERS, Residual, Sites
 
 # %% ../../nbs/internals/gauss/143_regressions.ipynb #271b971f
 _LEAST_WHITE = 1e-5  # of a place's variance in single precision: a hundred times the rounding
@@ -79,6 +79,9 @@ class Covariances:
         (first, second), residual = _pairs(len(sets)), self._residual
         if self._matrix is not None:
             return self._matrix.take((sets * len(self._matrix))[first] + sets[second])
+        if type(residual) is not Residual:  # one that is extended to new places has further terms
+            sites = Sites(sets.T, self._loadings[sets.T], residual[sets.T])
+            return (sites.shared(sites)[:, first, second].T / self.unit**2).astype(self._dtype)
         squares = np.zeros((residual.axes.max() + 1, len(first), sets.shape[1]), self._dtype)
         for column, axis in zip(self.points.T, residual.axes, strict=True):
             offsets = (at := column[sets])[first] - at[second]
