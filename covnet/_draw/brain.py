@@ -217,7 +217,7 @@ def draw_cortex(
         ax.text(x + width / 2, y, name, ha="center", va="bottom", size=size, transform=ax.transAxes)
     for (x, y, width, height), (number, view) in zip(boxes, views, strict=False):
         side, mesh, own = sides[number]
-        box = x, y + 0.08 * height, width, height
+        box = x, y + 0.08 * height, width, 0.92 * height  # any higher would push the title up
         panel = ax.inset_axes(box, projection="3d", computed_zorder=False)
         panel.set_in_layout(False)
         _view(panel, side, view, mesh, own, marks[np.equal(nearest, number)], scale)
