@@ -697,7 +697,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                      'covnet._fit.filling._merit': ('prediction/filling.html#_merit', 'covnet/_fit/filling.py'),
                                      'covnet._fit.filling._posterior': ('prediction/filling.html#_posterior', 'covnet/_fit/filling.py'),
                                      'covnet._fit.filling._record': ('prediction/filling.html#_record', 'covnet/_fit/filling.py'),
-                                     'covnet._fit.filling._scores': ('prediction/filling.html#_scores', 'covnet/_fit/filling.py'),
+                                     'covnet._fit.filling._scorer': ('prediction/filling.html#_scorer', 'covnet/_fit/filling.py'),
                                      'covnet._fit.filling._settle': ('prediction/filling.html#_settle', 'covnet/_fit/filling.py'),
                                      'covnet._fit.filling._start': ('prediction/filling.html#_start', 'covnet/_fit/filling.py'),
                                      'covnet._fit.filling._white_rounds': ( 'prediction/filling.html#_white_rounds',

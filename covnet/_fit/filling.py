@@ -45,7 +45,6 @@ class Filling(NamedTuple):
     freedom: float  #: of the errors' tails
     totals: np.ndarray  #: (7, D): what the trial measured at each location
     scores: Callable[[np.random.Generator], np.ndarray]  #: a joint draw (n,), as normal scores
-    correction: trial.Correction = trial.Correction()  #: what its error bars got
 
 
 def needed(n_values: float, n_gaps: float) -> float:
@@ -110,10 +109,10 @@ def _posterior(last: Round, link: Link, doubt: np.ndarray | float) -> tuple[np.n
     )
 
 
-def _scores(last: Round, link: Link, deviation: np.ndarray) -> np.ndarray:
-    """The normal scores (n,) of a draw, given its deviation in each part of the record."""
+def _scorer(last: Round, link: Link) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from a draw's deviation, in each part of the record, to its normal scores (n,)."""
     mix = _posterior(last, link, 0.0)[2]
-    return (mix * deviation.reshape(mix.shape)).sum(axis=0)
+    return lambda deviation: (mix * deviation.reshape(mix.shape)).sum(axis=0)
 
 
 def _doubt(record: Record, last: Round, points: np.ndarray) -> np.ndarray:
@@ -181,15 +180,15 @@ def _filling(
     judged: tuple[trial.Correction, np.ndarray],
 ) -> Filling:
     (correction, totals), (mean, std, _) = judged, _posterior(last, link, doubt)
-    kept = last._replace(covariance=None)  # the draws need none of the fit
+    smoother, widening, scorer = last.smoother, last.widening, _scorer(last, link)
+    assert smoother is not None
 
     @one_blas_thread()
     def scores(rng: np.random.Generator) -> np.ndarray:
-        assert kept.smoother is not None
-        return _scores(kept, link, kept.widening * kept.smoother.deviation(rng))
+        return scorer(widening * smoother.deviation(rng))
 
     std = std * correction(_features(record, last, link))
-    return Filling(link, mean, std, correction.freedom, totals, scores, correction)
+    return Filling(link, mean, std, correction.freedom, totals, scores)
 
 # %% ../../nbs/prediction/57_filling.ipynb #ed8da89c
 def _start(
@@ -311,7 +310,7 @@ def learn(
         *(dynamics.count_harmonics(timeline), timeline.step * bool(timeline.year)),
         *(doubt.mean(axis=0), judged[0]),
     )
-    scores = _scores(last, link, (last.drawn - last.filled)[missing])
+    scores = _scorer(last, link)((last.drawn - last.filled)[missing])
     return _filling(whole, last, link, doubt, judged), model, scores
 
 # %% ../../nbs/prediction/57_filling.ipynb #5067d3e2
@@ -347,13 +346,9 @@ def fill_with(
         for turn in range(3):  # the memory, then the scales under it, and both once more
             last = given_round(record, last, *given, fresh=np.zeros(len(every), bool))
             progress.update()
-            if (
-                turn
-                and last.smoother
-                and not (
-                    last.smoother.filter.remembers or last.smoother.filter.parts or sum(counts)
-                )
-            ):
+            assert last.smoother is not None
+            filter_ = last.smoother.filter
+            if turn and not (filter_.remembers or filter_.parts or sum(counts)):
                 break  # without a memory or a cycle, the scales do not move the fills
         judged = attempt.judge(record, last, link, model.mean_variance, model.correction)
         tried = np.resize(attempt.hidden.any(axis=1), len(every))

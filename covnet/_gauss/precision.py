@@ -178,10 +178,8 @@ def _low_rank(sites: Sites, rows: np.ndarray, patterns: np.ndarray) -> Block:
 
 # %% ../../nbs/internals/gauss/142_precision.ipynb #1f0310cb
 _DRAWS = 48, 512  # for the variances, whose roots are good to a tenth with the fewest
-_TRIAL_DRAWS, _LITTLE = (
-    8,
-    0.4,
-)  # as good, if the draws measure no more than this share of a variance
+_TRIAL_DRAWS = 8  # are as good where the draws measure only a little of each variance
+_LITTLE = 0.4  # that share
 _FEWER = 0.55  # of U's neighbours; standard deviations then come out a few per cent larger
 
 
@@ -211,7 +209,9 @@ def _regressions(
 
 
 def _count(precision: Precision) -> int:
-    return int((len(precision.diagonal) <= EXACT or _FEWER) * precision.neighbours)
+    """The neighbours of each hidden cell."""
+    small = len(precision.diagonal) <= EXACT
+    return precision.neighbours if small else int(_FEWER * precision.neighbours)
 
 # %% ../../nbs/internals/gauss/142_precision.ipynb #74bc224a
 def _sparse(

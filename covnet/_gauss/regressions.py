@@ -93,14 +93,11 @@ class Covariances:
 
     def tabulate(self) -> None:
         """Compute the whole matrix of a small domain, and from now on look the covariances up."""
-        residual, loadings = self._residual, self._loadings
-        matrix = np.empty((len(loadings),) * 2, self._dtype)
+        sites = Sites(np.zeros(size := len(self.white)), self._loadings, self._residual)
+        matrix = np.empty((size, size), self._dtype)
 
         def strip(part: slice) -> None:
-            local = residual[part].shared(residual[: part.stop])
-            matrix[part, : part.stop] = (
-                local + loadings[part] @ loadings[: part.stop].T
-            ) / self.unit**2
+            matrix[part, : part.stop] = sites[part].shared(sites[: part.stop]) / self.unit**2
             matrix[: part.start, part] = matrix[part, : part.start].T
 
         by_blocks(strip, len(matrix), 64)
